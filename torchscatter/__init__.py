@@ -1,0 +1,23 @@
+"""Robust scatter estimation, whitening and outlier scoring for PyTorch."""
+
+from . import functional
+from ._core.diagnosis import ConvergenceWarning
+from ._core.weights import Huber, StudentT, Tyler
+from ._estimate import ScatterEstimate
+from ._nn.layer import RobustScatter
+from .functional import mahalanobis, robust_scatter, whiten
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Huber",
+    "RobustScatter",
+    "ScatterEstimate",
+    "StudentT",
+    "Tyler",
+    "functional",
+    "mahalanobis",
+    "robust_scatter",
+    "whiten",
+]

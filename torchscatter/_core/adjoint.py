@@ -1,0 +1,114 @@
+"""The one linear system that every derivative of the fixed point needs:
+
+    v = rhs + gain * (K v + spread * sum(collect * v)),       K_ij = (left_i' right_j)^2
+
+``K v`` costs two products with the rows, so ``K`` is never formed for large ``n``. The
+transpose is the same system with the sides swapped, so its derivatives call it again.
+"""
+
+import functools
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import ranks, tiled
+from .diagnosis import warn_if_adjoint_unconverged
+from .primitive import primitive
+from .products import dot, gram, quadratic, symmetric
+from .solver import Step, iterate
+
+_TIGHTEST = 1e-12  # rounding keeps the relative residual from going much lower
+
+
+def _vjp(at: Any, outputs: tuple[Tensor, ...], cotangent: Tensor) -> dict[str, Tensor]:
+    (v,) = outputs
+    swapped = at._replace(left=at.right, right=at.left, spread=at.collect, collect=at.spread)
+    u = linear_solve(*swapped._replace(rhs=at.gain * cotangent))
+    turned_left, total_v = _halves(at, v)
+    turned_right, total_u = _halves(swapped, u)
+    g_rhs = cotangent + dot(turned_right, at.right) + at.collect * total_u
+    return {
+        "rhs": g_rhs,
+        "gain": g_rhs * (dot(turned_left, at.left) + at.spread * total_v),
+        "left": 2 * u.unsqueeze(-1) * turned_left,
+        "right": 2 * v.unsqueeze(-1) * turned_right,
+        "spread": u * total_v,
+        "collect": v * total_u,
+    }
+
+
+def _jvp(at: Any, outputs: tuple[Tensor, ...], d: Any) -> tuple[Tensor, ...]:
+    (v,) = outputs
+    turned, total = _halves(at, v)
+    d_gram = ranks.all_sum(2 * symmetric((d.right * v.unsqueeze(-1)).mT @ at.right), at.group)
+    d_kernel = 2 * dot(turned, d.left) + quadratic(at.left, d_gram)
+    d_rank_one = d.spread * total + at.spread * ranks.row_sum(d.collect * v, at.group)
+    direct = d.rhs + d.gain * (dot(turned, at.left) + at.spread * total)
+    return (linear_solve(*at._replace(rhs=direct + at.gain * (d_kernel + d_rank_one))),)
+
+
+def _halves(at: Any, v: Tensor) -> tuple[Tensor, Tensor]:
+    """Rows whose inner products with ``left`` are ``K v``, and ``sum(collect * v)``."""
+    turned = torch.bmm(at.left, ranks.all_sum(gram(at.right, v), at.group))
+    return turned, ranks.row_sum(at.collect * v, at.group)
+
+
+@primitive(lambda rhs, *_: rhs.new_empty(rhs.shape), vjp=_vjp, jvp=_jvp, differentiable=1)
+def linear_solve(
+    rhs: Tensor,
+    gain: Tensor,
+    left: Tensor,
+    right: Tensor,
+    spread: Tensor,
+    collect: Tensor,
+    natural: Tensor,
+    tol: float,
+    max_iter: int,
+    group: str | None,
+) -> Tensor:
+    """Solve for ``v``, judging the error of ``natural * v`` against ``natural * rhs``.
+
+    A non-finite ``rhs`` gives NaN without a warning: that is how a gradient scaler learns
+    of an overflow.
+    """
+    if len(rhs) == 0:
+        return rhs.clone()
+    natural = natural.where(natural > 0, 1).double()
+    target = rhs * natural
+    peak = torch.nn.functional.pad(target.abs().nan_to_num(math.inf, math.inf), (0, 1))
+    peak = ranks.reduce(peak.amax(-1, keepdim=True), group, "MAX")
+    live = (peak > 0) & (peak < math.inf)
+    target = (target / peak).where(live, 0)
+    size = ranks.reduce(target.square().sum(-1, keepdim=True), group).sqrt().clamp_min(1)
+    target /= size
+
+    tol = max(tol, _TIGHTEST)
+    solution = iterate(
+        functools.partial(_step, group),
+        target,
+        [left, right],
+        [target, gain * natural, spread, collect / natural, natural],
+        tol=tol,
+        max_iter=max_iter,
+        group=group,
+    )
+    warn_if_adjoint_unconverged(solution.residual, tol, max_iter)
+    return (solution.image * (size * peak) / natural).to(rhs.dtype)
+
+
+def _step(
+    group: str | None,
+    state: Tensor,
+    left: Tensor,
+    right: Tensor,
+    target: Tensor,
+    gain: Tensor,
+    spread: Tensor,
+    collect: Tensor,
+    natural: Tensor,
+) -> Step:
+    pooled = ranks.reduce(tiled.gram(right, (state / natural).to(right.dtype)), group)
+    total = ranks.reduce((collect * state).sum(-1, keepdim=True), group)
+    return Step(target.addcmul(gain, tiled.quadratic(left, pooled).addcmul(spread, total)))

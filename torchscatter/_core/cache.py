@@ -1,0 +1,39 @@
+"""The whitener of a running covariance, factorised once for each value it takes.
+
+An entry is checked against the values themselves. Version counters would be cheaper, but
+miss writes through ``.data``, which is how many weight-averaging loops work.
+"""
+
+import weakref
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from . import roots
+from .primitive import primitive, without_autocast
+
+_ENTRIES: weakref.WeakKeyDictionary[Any, dict[Any, tuple[Tensor, Tensor]]] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def lookup(covariance: Tensor, method: str) -> Tensor:
+    """The cached whitener of a real tensor. It lives as long as the tensor's storage."""
+    entries = _ENTRIES.setdefault(covariance.untyped_storage(), {})
+    key = (method, covariance.storage_offset(), covariance.dtype)
+    if key not in entries or not torch.equal(entries[key][0], covariance):
+        if not covariance.isfinite().all():
+            raise ValueError(
+                "The running covariance holds NaN or infinity, which training never puts there. "
+                "Reload the state, or call reset_running_stats() and fit()."
+            )
+        with torch.inference_mode(False), torch.no_grad(), without_autocast(covariance):
+            entries[key] = covariance.clone(), roots.factorise(covariance, method)
+    return entries[key][1]
+
+
+@primitive(lambda covariance, method: covariance.new_empty(covariance.shape))
+def cached_whitener(covariance: Tensor, method: str) -> Tensor:
+    """``lookup``, for tensors that a compiler or a transform has wrapped."""
+    return lookup(covariance, method).clone()

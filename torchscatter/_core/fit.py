@@ -1,0 +1,166 @@
+"""From rows to a fitted scatter: centre, weigh, solve, and set the scale."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import chi_square, ranks
+from .diagnosis import review, scale_range
+from .equation import fixed_point
+from .polar import polar
+from .products import gram, trace
+from .quantiles import median
+from .weights import Weight
+
+
+class Control(NamedTuple):
+    """How to solve. ``strict`` makes bad data an error; training leaves it out instead."""
+
+    tol: float
+    max_iter: int
+    strict: bool = True
+    group: str | None = None
+    start: str = "identity"
+    stop: str = "relative"
+
+
+class Sample(NamedTuple):
+    """Rows in polar form about their centre."""
+
+    location: Tensor  # (b, p)
+    directions: Tensor  # (b, n, p)
+    radii: Tensor  # (b, n)
+    counted: Tensor  # (b, n): finite and not masked
+    off_centre: Tensor  # (b, n): counted, and with a direction
+    count: Tensor  # (b, 1): how many rows are off the centre, over all ranks
+    residual: Tensor  # (b, 1): of the spatial median
+
+
+class Fit(NamedTuple):
+    """A solved equation. Where not ``usable``, it holds finite placeholders."""
+
+    location: Tensor  # (b, p)
+    scatter: Tensor  # (b, p, p)
+    scale: Tensor  # (b, 1), as are the four below
+    ridge: Tensor
+    n_iter: Tensor
+    usable: Tensor
+    converged: Tensor
+    distances: Tensor  # (b, n): e' V^-1 e for each direction
+
+
+def split(x: Tensor, mask: Tensor | None, center: Tensor | str | None, control: Control) -> Sample:
+    """Centre the rows at their ``"median"`` or ``"mean"``, a given point or the origin."""
+    if isinstance(center, str) and center == "mean":
+        finite = x.isfinite().all(-1)
+        center = mean(x, finite if mask is None else finite & mask, control.group)
+    find_median = isinstance(center, str)
+    given = None if isinstance(center, str) else center
+    location, directions, radii, _, counted, residual = polar(
+        x, mask, given, find_median, control.strict, control.tol, control.max_iter, control.group
+    )
+    off_centre = radii > 0
+    count = ranks.row_sum(off_centre.to(x.dtype), control.group)
+    return Sample(location, directions, radii, counted, off_centre, count, residual)
+
+
+def auto_ridge(count: Tensor, p: int) -> Tensor:
+    """Tiny from ``2 p`` rows up, rising to a quarter at ``p`` rows and below.
+
+    The tiny value grows with ``p`` so that float32 can add it to an eigenvalue near ``p``.
+    """
+    return (0.25 * (2 - count / p).clamp(0, 1).square()).clamp_min(max(1e-5, 5e-7 * p))
+
+
+def typical_radius(sample: Sample, group: str | None) -> Tensor:
+    """The unit in which the median squared radius is that of a standard Gaussian."""
+    p = sample.directions.shape[-1]
+    radius = median(sample.radii, sample.off_centre, group) / chi_square.quantile(0.5, p) ** 0.5
+    return radius.where(sample.count > 0, 1)
+
+
+def log_radii(sample: Sample, unit: Tensor | float) -> Tensor:
+    """``log(radius / unit)``, kept where squares and their gradients stay finite."""
+    bound = 0.4 * math.log(torch.finfo(sample.radii.dtype).max)
+    log_unit = unit.log() if isinstance(unit, Tensor) else math.log(unit)
+    return (sample.radii.where(sample.off_centre, 1).log() - log_unit).clamp(-bound, bound)
+
+
+def solve(
+    sample: Sample,
+    control: Control,
+    *,
+    weight: Weight | None,
+    unit: Tensor | float = 1.0,
+    slope: Tensor | float = 1.0,
+    offset: Tensor | float = 0.0,
+    gain: Tensor | float = 1.0,
+    load: Tensor | float = 0.0,
+    ridge: Tensor | float = 0.0,
+    normalize: bool = True,
+) -> Fit:
+    """Solve ``V = gain * mean_i w(x_i' (slope V^-1 + offset I) x_i) x_i x_i' + load I``.
+
+    The rows ``x_i`` are in ``unit``. If ``normalize``, the right-hand side is brought to
+    trace ``p`` and mixed with ``ridge`` of the identity. The mean is over the rows off
+    the centre, and no ``weight`` means ``w = 1``.
+    """
+    p = sample.directions.shape[-1]
+    spread, zero = sample.count > 0, torch.zeros_like(sample.count)
+    kappa, softening, threshold = (1.0, 0.0, 0.0) if weight is None else weight._terms(p)
+    mass = sample.off_centre * (kappa * gain / sample.count.clamp_min(1))
+    if weight is None:
+        mass, slope, offset = mass * torch.exp(2 * log_radii(sample, unit)), 0.0, 1.0
+    offsets, cap = ~sample.off_centre + (zero + offset), None
+    if softening or threshold:
+        inverse_squares = torch.exp(-2 * log_radii(sample, unit))
+        offsets = offsets + softening * inverse_squares
+        cap = threshold * inverse_squares if threshold else None
+
+    ridge = zero + ridge
+    load = zero + load + ~spread  # so a fit with no spread solves to the identity
+    start = _sample_shape(sample, control.group) if control.start == "sample" else None
+    scatter, distances, residual, n_iter = fixed_point(
+        sample.directions, mass, zero + slope, offsets, cap, load, ridge, start,
+        normalize, control.stop, control.tol, control.max_iter, control.group,
+    )  # fmt: skip
+
+    largest = torch.finfo(scatter.dtype).max
+    squared = (sample.radii.clamp_max(largest**0.5 / 2).square() * distances).clamp_max(largest)
+    scale = median(squared, sample.off_centre, control.group) / chi_square.quantile(0.5, p)
+    residual = torch.maximum(residual, sample.residual)
+    usable, converged = review(
+        scale, spread, residual, control.strict, control.tol, control.max_iter
+    )
+    scale = scale.where(spread, 1).clamp(*scale_range(scale.dtype))
+    return Fit(sample.location, scatter, scale, ridge, n_iter, usable, converged, distances)
+
+
+def moments(sample: Sample, control: Control, ridge: Tensor | float) -> Fit:
+    """The sample covariance about the sample's centre, dividing by the number of rows."""
+    p = sample.directions.shape[-1]
+    unit = typical_radius(sample, control.group).detach()
+    fit = solve(sample, control, weight=None, unit=unit, ridge=ridge)
+    squares = sample.off_centre * torch.exp(2 * log_radii(sample, unit))
+    size = ranks.row_sum(sample.counted, control.group).clamp_min(1)
+    scale = ranks.row_sum(squares, control.group) / (size * p) * unit.square()
+    return fit._replace(scale=scale.where(sample.count > 0, 1).clamp(*scale_range(scale.dtype)))
+
+
+def mean(x: Tensor, counted: Tensor, group: str | None) -> Tensor:
+    """The mean of the counted rows. A second pass removes the rounding of a large offset."""
+    counted = counted.unsqueeze(-1)
+    size = ranks.all_sum(counted.sum(1), group).clamp_min(1).unsqueeze(1)
+    x = x.where(counted, 0)
+    rough = ranks.all_sum((x.detach() / size).sum(1, keepdim=True), group)
+    rest = ranks.all_sum((counted * (x - rough) / size).sum(1, keepdim=True), group)
+    return (rough + rest).squeeze(1)
+
+
+def _sample_shape(sample: Sample, group: str | None) -> Tensor:
+    """The sample covariance at trace ``p``, where the paper starts."""
+    squares = torch.exp(2 * log_radii(sample, typical_radius(sample, group)))
+    total = ranks.all_sum(gram(sample.directions, squares), group).detach()
+    return total * (total.shape[-1] / trace(total).unsqueeze(-1))

@@ -1,0 +1,137 @@
+"""Turn an eager routine and its derivatives into something all of torch can handle.
+
+A primitive may loop, branch on values, warn and raise. It is wrapped twice: as a custom
+operator, which ``torch.compile``, ``torch.export`` and the meta device treat as opaque,
+and as an ``autograd.Function``, which ``torch.func`` needs for forward mode. Derivatives
+are written with tensor operations and other primitives, so higher orders follow.
+"""
+
+import contextlib
+import functools
+import inspect
+from collections import namedtuple
+from collections.abc import Callable, Sequence
+from typing import Any, ParamSpec, TypeVar
+
+import torch
+from torch import Tensor
+
+_P = ParamSpec("_P")
+_R = TypeVar("_R")
+
+
+def without_autocast(like: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """Switch autocast off on the device of ``like``, if it is on."""
+    kind = like.device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return contextlib.nullcontext()
+
+
+def primitive(
+    fake: Callable[..., Any],
+    *,
+    vjp: Callable[..., dict[str, Tensor]] | None = None,
+    jvp: Callable[..., tuple[Tensor, ...]] | None = None,
+    differentiable: int = 0,
+    forget: Sequence[str] = (),
+) -> Callable[[Callable[_P, _R]], Callable[_P, _R]]:
+    """Register the decorated routine, whose arguments must then be passed by position.
+
+    Args:
+        fake: Maps the arguments to empty, contiguous outputs of the right shapes.
+        vjp: ``vjp(inputs, outputs, *cotangents)`` gives gradients by argument name.
+        jvp: ``jvp(inputs, outputs, tangents)`` gives the tangents of the outputs.
+            ``inputs`` and ``tangents`` are named tuples of the arguments.
+        differentiable: How many of the leading outputs have derivatives.
+        forget: Arguments that the derivatives do not read, and so are not kept alive.
+    """
+
+    def register(routine: Callable[_P, _R]) -> Callable[_P, _R]:
+        name = routine.__name__
+        names = list(inspect.signature(routine).parameters)
+        arguments = namedtuple("arguments", names)  # type: ignore[misc]
+
+        @functools.wraps(routine)
+        def kernel(*args: Any) -> Any:
+            with without_autocast(args[0]):
+                result = routine(*args)  # type: ignore[call-arg]
+            return _map(Tensor.contiguous, result)
+
+        op = torch.library.custom_op(f"torchscatter::{name}", kernel, mutates_args=())
+        op.register_fake(fake)
+        op.register_vmap(functools.partial(_fold_into_fits, op))
+
+        def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+            outputs = _as_tuple(output)
+            ctx.mark_non_differentiable(*outputs[differentiable:])
+            kept = [None if k in forget else v for k, v in zip(names, inputs, strict=True)]
+            ctx.constants = [None if isinstance(v, Tensor) else v for v in kept]
+            ctx.n_outputs = len(outputs)
+            tensors = [v if isinstance(v, Tensor) else None for v in kept]
+            ctx.save_for_backward(*tensors, *outputs)
+            ctx.save_for_forward(*tensors, *outputs)
+
+        def restore(ctx: Any) -> tuple[Any, tuple[Tensor, ...]]:
+            saved = ctx.saved_tensors
+            merged = (c if t is None else t for c, t in zip(ctx.constants, saved, strict=False))
+            return arguments(*merged), saved[len(names) :]
+
+        def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+            assert vjp is not None
+            with without_autocast(cotangents[0]):
+                grads = vjp(*restore(ctx), *cotangents[:differentiable])
+            wanted = zip(names, ctx.needs_input_grad, strict=True)
+            return tuple(grads.get(key) if needed else None for key, needed in wanted)
+
+        def push_forward(ctx: Any, *tangents: Tensor | None) -> Any:
+            assert jvp is not None
+            inputs, outputs = restore(ctx)
+            with without_autocast(outputs[0]):
+                result = jvp(inputs, outputs, arguments(*tangents))
+            if ctx.n_outputs == 1:
+                return result[0]
+            return (*result, *[None] * (ctx.n_outputs - differentiable))
+
+        def call(*args: Any) -> Any:
+            if differentiable:
+                return function.apply(*args)
+            return op(*(a.detach() if isinstance(a, Tensor) else a for a in args))
+
+        methods: dict[str, Callable[..., Any]] = {
+            "forward": lambda *args: op(*args),
+            "setup_context": setup_context,
+            "backward": backward,
+            "jvp": push_forward,
+            "vmap": functools.partial(_fold_into_fits, call),
+        }
+        function: Any = type(
+            name, (torch.autograd.Function,), {k: staticmethod(f) for k, f in methods.items()}
+        )
+        if differentiable:
+            op.register_autograd(backward, setup_context=setup_context)
+        call.__name__, call.__doc__ = name, routine.__doc__
+        return torch.compiler.allow_in_graph(call)
+
+    return register
+
+
+def _fold_into_fits(call: Any, info: Any, in_dims: Sequence[int | None], *args: Any) -> Any:
+    """The one vmap rule: a mapped axis is just more fits."""
+    size = info.batch_size
+    spread = [
+        (a.expand(size, *a.shape) if dim is None else a.movedim(dim, 0))
+        if isinstance(a, Tensor)
+        else a
+        for a, dim in zip(args, in_dims, strict=True)
+    ]
+    result = call(*(a.flatten(0, 1) if isinstance(a, Tensor) else a for a in spread))
+    return _map(lambda t: t.unflatten(0, spread[0].shape[:2]), result), _map(lambda _: 0, result)
+
+
+def _as_tuple(result: Any) -> tuple[Tensor, ...]:
+    return result if isinstance(result, tuple) else (result,)
+
+
+def _map(function: Callable[[Tensor], Any], result: Any) -> Any:
+    return tuple(map(function, result)) if isinstance(result, tuple) else function(result)

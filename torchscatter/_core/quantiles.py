@@ -1,0 +1,63 @@
+"""Order statistics of one number a row, on one rank or many. NaN marks an absent row."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from . import ranks
+from .primitive import primitive
+
+
+def quantile(values: Tensor, level: float, group: str | None) -> Tensor:
+    """The value at place ``floor(level * (count - 1))`` of the last axis, which is kept."""
+    if group is None and values.shape[-1] == 0:
+        return values.new_full((*values.shape[:-1], 1), math.nan)
+    if group is None and level == 0.5:
+        return values.nanmedian(-1, keepdim=True).values
+    count = ranks.reduce((~values.isnan()).sum(-1, keepdim=True), group)
+    place = (level * (count - 1).double()).long().clamp_min(0)
+    if group is None:
+        return values.sort(-1).values.gather(-1, place)
+    return _radix_select(values, place, group).where(count > 0, math.nan)
+
+
+def _radix_select(values: Tensor, place: Tensor, group: str) -> Tensor:
+    """Find the value a byte at a time from pooled histograms, so that no row travels."""
+    width = 8 * values.element_size()
+    integers = torch.int64 if width == 64 else torch.int32
+
+    def ordered(bits: Tensor) -> Tensor:  # its own inverse; signed order becomes float order
+        return bits ^ ((bits >> (width - 1)) & torch.iinfo(integers).max)
+
+    keys = ordered(values.contiguous().view(integers))
+    candidate = ~values.isnan()
+    found = torch.zeros_like(place)
+    for shift in range(width - 8, -1, -8):
+        sign = 128 if shift == width - 8 else 0
+        digits = (((keys >> shift) + sign) & 255).long()
+        histogram = digits.new_zeros(*values.shape[:-1], 256, dtype=torch.int32)
+        histogram = ranks.reduce(histogram.scatter_add_(-1, digits, candidate.int()), group)
+        below = histogram.cumsum(-1) <= place
+        digit = below.sum(-1, keepdim=True)
+        place = place - (histogram * below).sum(-1, keepdim=True)
+        candidate &= digits == digit
+        found = found * 256 + digit - sign
+    return ordered(found.to(integers)).view(values.dtype)
+
+
+def middle_shares(values: Tensor, group: str | None) -> Tensor:
+    """Each row's share in the median: a half for both middle values, split among ties."""
+    both = torch.stack([values, -values])
+    hits = (both == quantile(both, 0.5, group)).to(values.dtype)
+    return (hits / ranks.reduce(hits.sum(-1, keepdim=True), group).clamp_min(1)).mean(0)
+
+
+@primitive(lambda values, present, group: values.new_empty(values.shape))
+def median_shares(values: Tensor, present: Tensor, group: str | None) -> Tensor:
+    return middle_shares(values.where(present, math.nan), group)
+
+
+def median(values: Tensor, present: Tensor, group: str | None) -> Tensor:
+    """The differentiable median of the finite values marked present; zero if there are none."""
+    return ranks.row_sum(median_shares(values, present, group) * values, group)

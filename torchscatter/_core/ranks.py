@@ -1,0 +1,105 @@
+"""Sums over the ranks that share a sample. All traffic is ``all_reduce``.
+
+A process group travels by name, since operators and pickles cannot hold the object.
+``None`` means that this process has all the rows, and every function is then free.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+from .primitive import primitive
+
+_WORLD = "world"
+_T = TypeVar("_T")
+
+
+def group_name(sync: Any) -> str | None:
+    """Translate the public ``sync`` option."""
+    if isinstance(sync, bool):
+        return _WORLD if sync else None
+    if dist.is_available() and isinstance(sync, dist.ProcessGroup):
+        return str(sync.group_name)
+    raise TypeError(f"sync must be True, False or a process group, got {sync!r}.")
+
+
+def if_running(group: str | None) -> str | None:
+    """``group``, or ``None`` in a program that has not started torch.distributed."""
+    return group if group and dist.is_available() and dist.is_initialized() else None
+
+
+def _resolve(group: Any) -> Any:
+    return None if group == _WORLD else dist.distributed_c10d._resolve_process_group(group)
+
+
+def position(group: str | None) -> tuple[int, int]:
+    """This process's rank, and the number of ranks."""
+    if group is None:
+        return 0, 1
+    return dist.get_rank(_resolve(group)), dist.get_world_size(_resolve(group))
+
+
+def reduce(local: Tensor, group: str | None, op: str = "SUM") -> Tensor:
+    """Combine ``local`` over the ranks. For use inside primitives: it has no derivative."""
+    if group is None:
+        return local
+    total = local.clone(memory_format=torch.contiguous_format)
+    dist.all_reduce(total, getattr(dist.ReduceOp, op), group=_resolve(group))
+    return total
+
+
+@primitive(
+    lambda local, group: local.new_empty(local.shape),
+    vjp=lambda at, _, cotangent: {"local": all_sum(cotangent, at.group)},
+    jvp=lambda at, _, tangents: (all_sum(tangents.local, at.group),),
+    differentiable=1,
+    forget=["local"],
+)
+def sum_over_ranks(local: Tensor, group: str) -> Tensor:
+    return reduce(local, group)
+
+
+def all_sum(local: Tensor, group: str | None) -> Tensor:
+    """The differentiable sum. Gradients are those of the sum of every rank's loss."""
+    return local if group is None else sum_over_ranks(local, group)
+
+
+def row_sum(values: Tensor, group: str | None) -> Tensor:
+    """Sum ``(b, n)`` values over all rows on all ranks, to ``(b, 1)``."""
+    return all_sum(values.sum(-1, keepdim=True), group)
+
+
+def check_together(
+    check: Callable[[], tuple[Tensor, _T]], data: Any, group: str | None
+) -> tuple[Tensor, _T]:
+    """Run input checks so that, if they fail on one rank, all raise and none hangs.
+
+    ``check`` returns the ``(b, n, p)`` rows, and anything else. A compiled graph runs the
+    checks once, while it is traced, so there each rank checks alone.
+    """
+    if group is None or torch.compiler.is_compiling():
+        return check()
+    on_host = "gloo" in dist.get_backend(_resolve(group))
+    device = data.device if isinstance(data, Tensor) else "cpu" if on_host else "cuda"
+
+    def share(culprit: int, layout: list[int]) -> list[int]:
+        report = torch.tensor([culprit, *layout, *(-size for size in layout)], device=device)
+        return reduce(report, group, "MAX").tolist()
+
+    try:
+        rows, rest = check()
+    except (TypeError, ValueError):
+        share(position(group)[0], [0, 0, 0])
+        raise
+    culprit, *extremes = share(-1, [rows.shape[0], rows.shape[2], rows.element_size()])
+    if culprit >= 0:
+        raise ValueError(f"Rank {culprit} was given bad input; its own error names the cause.")
+    if extremes[:3] != [-size for size in extremes[3:]]:
+        raise ValueError(
+            f"The ranks disagree on fits, features or dtype: this one has {rows.shape[0]} fits of "
+            f"{rows.shape[2]} features in {rows.dtype}. Only the number of rows may differ."
+        )
+    return rows, rest

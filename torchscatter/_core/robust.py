@@ -1,0 +1,58 @@
+"""The paper's estimator with its options, as the function and the modules both use it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .bootstrap import bootstrap_alpha
+from .fit import Control, Fit, Sample, auto_ridge, moments, solve, split, typical_radius
+from .reweight import clean_rows
+from .weights import Tyler, Weight
+
+
+class Recipe(NamedTuple):
+    """The checked options that are not tensors. ``None`` stands for ``"auto"``."""
+
+    weight: Weight
+    ridge: float | None
+    data_scale: float | None
+    reweight: bool
+
+
+def fit_robust(
+    x: Tensor,
+    mask: Tensor | None,
+    center: Tensor | str | None,
+    alpha: Tensor | None,
+    seed: Tensor | None,
+    recipe: Recipe,
+    control: Control,
+) -> tuple[Sample, Fit, Tensor]:
+    """The sample, the fit and ``alpha``, which is bootstrapped from ``seed`` if not given."""
+    sample = split(x, mask, center, control)
+    ridge = ridge_for(sample, recipe.ridge)
+    if alpha is None:
+        assert seed is not None
+        alpha = bootstrap_alpha(sample.directions, sample.off_centre, ridge, seed, control.group)
+    unit = 1.0 if isinstance(recipe.weight, Tyler) else unit_for(sample, recipe.data_scale, control)
+    fit = solve(
+        sample, control, weight=recipe.weight, unit=unit, slope=1 - alpha, offset=alpha, ridge=ridge
+    )
+    if recipe.reweight:
+        kept = clean_rows(sample.radii, fit.distances, sample.counted, control.group)
+        sample = split(x, kept, "mean" if isinstance(center, str) else center, control)
+        fit = moments(sample, control, ridge_for(sample, recipe.ridge))
+    return sample, fit, alpha
+
+
+def ridge_for(sample: Sample, ridge: float | None) -> Tensor:
+    """Resolve the ``ridge`` option."""
+    if ridge is None:
+        return auto_ridge(sample.count, sample.directions.shape[-1])
+    return torch.full_like(sample.count, ridge)
+
+
+def unit_for(sample: Sample, data_scale: float | None, control: Control) -> Tensor | float:
+    """Resolve the ``data_scale`` option."""
+    return typical_radius(sample, control.group) if data_scale is None else data_scale

@@ -1,0 +1,140 @@
+"""The point with the least total distance to the rows.
+
+Weiszfeld's iteration settles ordinary data in a few cheap steps. It crawls or fails when
+the answer is on or near a row, or when the numbers strain the dtype. Those fits go to a
+dearer iteration that is exact on ties and works at any magnitude.
+"""
+
+import functools
+import math
+
+import torch
+from torch import Tensor
+
+from . import ranks
+from .products import lengths
+from .quantiles import middle_shares, quantile
+from .solver import Step, iterate
+
+_QUICK_STEPS = 30
+_TIE_ULPS = 4
+
+
+def coincide(rows: Tensor, point: Tensor, dtype: torch.dtype) -> Tensor:
+    """Which rows equal ``point``, ``(b, 1, p)``, up to the rounding of ``dtype``."""
+    return ((rows - point).abs() <= _TIE_ULPS * torch.finfo(dtype).eps * point.abs()).all(-1)
+
+
+def centre_rows(
+    x: Tensor, counted: Tensor, tame: bool, tol: float, max_iter: int, group: str | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The median ``(b, p)``, the rows less the median, and the residual ``(b,)``.
+
+    ``tame`` promises that squares of the rows neither overflow nor underflow.
+    """
+    if not tame or x.shape[-1] == 1:
+        return _careful(x, counted, tol, max_iter, group)
+    share = counted.to(x.dtype).unsqueeze(1)
+    share = share / ranks.reduce(share.sum(-1, keepdim=True), group).clamp_min(1)
+    mean = ranks.reduce(torch.bmm(share, x), group).squeeze(1)
+    # The state is whole on every rank, so only the step needs the group.
+    solution = iterate(
+        functools.partial(_weiszfeld, group),
+        mean.double(),
+        [x],
+        [share],
+        tol=tol,
+        max_iter=min(max_iter, _QUICK_STEPS),
+        lockstep=group is not None,
+        vary_precision=False,
+    )
+    location, residual = solution.image.to(x.dtype), solution.residual
+    centred = x - location.unsqueeze(1)
+    (hard,) = (residual > tol).nonzero(as_tuple=True)
+    if len(hard):
+        redone = _careful(x[hard], counted[hard], tol, max_iter, group)
+        location[hard], centred[hard], residual[hard] = redone
+    return location, centred, residual
+
+
+def _weiszfeld(group: str | None, point: Tensor, x: Tensor, share: Tensor) -> Step:
+    """Its residual is the length of the mean direction, which is zero at the median."""
+    rounded = point.to(x.dtype)
+    offsets = x - rounded.unsqueeze(1)
+    pull = share / torch.linalg.vector_norm(offsets, dim=-1).unsqueeze(1)
+    force = ranks.reduce(torch.bmm(pull, offsets).squeeze(1), group)
+    stiffness = ranks.reduce(pull.sum(-1), group)
+    image = rounded.double().addcdiv(force, stiffness)
+    return Step(image, residual=torch.linalg.vector_norm(force, dim=-1))
+
+
+def _careful(
+    x: Tensor, counted: Tensor, tol: float, max_iter: int, group: str | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Work in float64, about the median of each column, in units of a typical distance."""
+    wide = x.double()
+    columns = wide.mT.where(counted.unsqueeze(1), math.nan)
+    pivot = ranks.reduce((middle_shares(columns, group) * wide.mT).sum(-1), group).unsqueeze(1)
+    offsets = wide - pivot
+    if x.shape[-1] == 1:
+        return pivot.squeeze(1).to(x.dtype), offsets.to(x.dtype), wide.new_zeros(len(x))
+
+    radii = lengths(offsets)
+    unit = quantile(radii.where(counted & (radii > 0), math.nan), 0.5, group)
+    unit = unit.nan_to_num(1.0).unsqueeze(-1)
+    # A row this far out pulls with the same unit force however much further it goes.
+    scaled = offsets / torch.maximum(unit, 1e-100 * radii.unsqueeze(-1))
+    solution = iterate(
+        functools.partial(_step_with_nearest_exact, x.dtype, group),
+        wide.new_zeros(len(x), x.shape[-1]),
+        [scaled],
+        [wide, counted],
+        tol=tol,
+        max_iter=max_iter,
+        lockstep=group is not None,
+        vary_precision=False,
+    )
+    nearest, landed = solution.extras
+    landed = landed.bool()
+    shift = solution.image.unsqueeze(1) * unit
+    location = torch.where(landed, nearest, pivot + shift).squeeze(1)
+    centred = torch.where(landed, wide - nearest, offsets - shift)
+    return location.to(x.dtype), centred.to(x.dtype), solution.residual
+
+
+def _step_with_nearest_exact(
+    dtype: torch.dtype, group: str | None, point: Tensor, rows: Tensor, raw: Tensor, counted: Tensor
+) -> Step:
+    """Bound all distances by Weiszfeld's quadratic but that to the nearest row, and minimise.
+
+    The minimiser is the others' weighted mean, drawn toward the nearest row by its number
+    of copies over the others' total weight. It lands on that row when the row is the median.
+    """
+    offsets = rows - point.unsqueeze(1)
+    radii = torch.linalg.vector_norm(offsets, dim=-1).where(counted, math.inf)
+    pick = _first_smallest(radii, group).unsqueeze(1).double()
+    anchor, nearest = (ranks.reduce(torch.bmm(pick, t), group) for t in (rows, raw))
+    tied = counted & (coincide(raw, nearest, dtype) | (rows == anchor).all(-1))
+    pull = radii.clamp_min(1e-150).reciprocal().where(~tied, 0).unsqueeze(1)
+
+    stiffness = ranks.reduce(pull.sum(-1), group).clamp_min(1e-150)
+    copies = ranks.reduce(tied.sum(-1, keepdim=True), group)
+    count = ranks.reduce(counted.sum(-1, keepdim=True), group).clamp_min(1)
+    anchor = anchor.squeeze(1)
+    force = ranks.reduce(torch.bmm(pull, rows - anchor.unsqueeze(1)), group).squeeze(1)
+    strength = torch.linalg.vector_norm(force, dim=-1, keepdim=True)
+    landed = strength <= copies * (1 + 1e-12)
+    image = anchor + force * ((1 - copies / strength) / stiffness).where(~landed, 0)
+    residual = torch.linalg.vector_norm((image - point) * stiffness / count, dim=-1)
+    return Step(image, (nearest, landed.unsqueeze(-1)), residual)
+
+
+def _first_smallest(values: Tensor, group: str | None) -> Tensor:
+    """Mark one row of each fit, on one rank: the first that holds the smallest value."""
+    padded = torch.nn.functional.pad(values, (0, 1), value=math.inf)  # a rank may be empty
+    local = padded.amin(-1, keepdim=True)
+    least = ranks.reduce(local, group, "MIN")
+    rank, size = ranks.position(group)
+    bid = torch.full_like(local, size).masked_fill(local == least, rank)
+    hits = (values == least) & (ranks.reduce(bid, group, "MIN") == rank)
+    return hits & (hits.cumsum(-1) == 1)

@@ -1,0 +1,68 @@
+"""The result of every estimator."""
+
+from dataclasses import dataclass, fields
+
+import torch
+from torch import Tensor
+from torch.utils import _pytree
+
+from ._core.primitive import without_autocast
+from ._core.products import identity
+from ._core.roots import inverse
+from ._inputs import Columns
+
+
+@dataclass(frozen=True, eq=False)
+class ScatterEstimate:
+    """A fitted centre and scatter. Leading axes ``...`` are separate fits.
+
+    Attributes:
+        scatter: ``(..., p, p)``: the shape matrix ``V``. It has trace ``p``, unless the
+            estimator is one whose equation sets the size.
+        location: ``(..., p)``: the centre.
+        scale: ``(...)``: the factor that turns ``scatter`` into ``covariance``.
+        weights: ``(..., n)``: the weight ``w(d_i)`` of each row, with rows in units of
+            ``data_scale``; zero for a masked row. After reweighting, 1 for a kept row.
+        alpha: ``(...)``: the precision shrinkage that was used.
+        ridge: ``(...)``: the shrinkage of the scatter toward the identity that was used.
+        n_iter: ``(...)``: the steps taken.
+        converged: ``(...)``: whether the tolerance was met.
+        columns: The column labels, if the data was a DataFrame.
+    """
+
+    scatter: Tensor
+    location: Tensor
+    scale: Tensor
+    weights: Tensor
+    alpha: Tensor
+    ridge: Tensor
+    n_iter: Tensor
+    converged: Tensor
+    columns: Columns = None
+
+    @property
+    def covariance(self) -> Tensor:
+        """``scale * scatter``, which estimates the covariance of Gaussian data."""
+        return self.scale[..., None, None] * self.scatter
+
+    @property
+    def shrunk_precision(self) -> Tensor:
+        """``(1 - alpha) V^-1 + alpha I``."""
+        with without_autocast(self.scatter):
+            alpha = self.alpha[..., None, None]
+            return (1 - alpha) * inverse(self.scatter) + alpha * identity(self.scatter)
+
+
+ScatterEstimate.__module__ = "torchscatter"
+_TENSORS = [field.name for field in fields(ScatterEstimate) if field.name != "columns"]
+
+# So that an estimate can pass through torch.func and torch.export, and load from a file.
+_pytree.register_pytree_node(
+    ScatterEstimate,
+    lambda estimate: ([getattr(estimate, name) for name in _TENSORS], estimate.columns),
+    lambda tensors, columns: ScatterEstimate(
+        **dict(zip(_TENSORS, tensors, strict=True)), columns=columns
+    ),
+    serialized_type_name="torchscatter.ScatterEstimate",
+)
+torch.serialization.add_safe_globals([ScatterEstimate])

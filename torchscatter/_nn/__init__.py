@@ -1,0 +1,1 @@
+"""The modules: state and modes. The mathematics is in ``_core``."""

@@ -1,0 +1,128 @@
+"""Check the options that several entry points share."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ._core.diagnosis import require
+from ._core.fit import Control
+from ._core.robust import Recipe
+from ._core.weights import as_weight
+from ._inputs import as_tensor, broadcast
+
+MAX_ITER = 500
+
+
+def is_auto(value: Any) -> bool:
+    """Whether an option that may also be a tensor is the string ``"auto"``."""
+    return isinstance(value, str) and value == "auto"
+
+
+def choice(name: str, value: Any, allowed: Sequence[Any]) -> Any:
+    """``value``, if it is one of ``allowed``."""
+    if not any(isinstance(value, type(option)) and value == option for option in allowed):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}.")
+    return value
+
+
+def number(
+    name: str, value: Any, high: float = 1, *, strict: bool = False, hint: str = ""
+) -> float:
+    """A finite number from 0 to ``high``, without the ends if ``strict``."""
+    real = isinstance(value, (float, Real)) and not isinstance(value, bool)
+    if not (real and (0 < value < high if strict else 0 <= value <= high and value < math.inf)):
+        interval = f"(0, {high})" if strict else f"[0, {high}]"
+        raise ValueError(f"{name} must be a number in {interval}{hint}, got {value!r}.")
+    return float(value)
+
+
+def count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number, ``least`` or more."""
+    if isinstance(value, bool) or not isinstance(value, (int, Integral)) or value < least:
+        raise ValueError(f"{name} must be a whole number, at least {least}, got {value!r}.")
+    return int(value)
+
+
+def per_fit(
+    name: str, value: Any, like: Tensor, high: float = 1, group: str | None = None, hint: str = ""
+) -> Tensor:
+    """A coefficient in ``[0, high]`` for each fit of ``like``, ``(..., n, p)``, as ``(b, 1)``."""
+    fits = like.shape[:-2]
+    if isinstance(value, (float, Real, str)) or value is None:
+        return like.new_full((math.prod(fits), 1), number(name, value, high, hint=hint))
+    values = broadcast(as_tensor(value, name).to(like), fits, name, "one value a fit").reshape(
+        -1, 1
+    )
+    in_range = (values >= 0) & (values <= high) & values.isfinite()
+    return require(values, in_range, f"Every value of {name} must be in [0, {high}].", group)
+
+
+def center_for(
+    center: Any, like: Tensor, group: str | None = None, named: str = "median"
+) -> Tensor | str | None:
+    """The ``center`` option for ``like``, ``(..., n, p)``; a point becomes ``(b, p)``."""
+    if center is None or (isinstance(center, str) and center == named):
+        return center
+    if isinstance(center, str):
+        raise ValueError(f"center must be {named!r}, None or a point, got {center!r}.")
+    shape = (*like.shape[:-2], like.shape[-1])
+    point = broadcast(as_tensor(center, "center").to(like), shape, "center", "one point a fit")
+    point = point.reshape(-1, shape[-1])
+    return require(
+        point, point.isfinite(), "center holds NaN or infinity. Pass a finite point.", group
+    )
+
+
+def ridge_option(ridge: Any) -> float | None:
+    """The ``ridge`` option; ``None`` is automatic."""
+    return None if is_auto(ridge) else number("ridge", ridge, hint=" or 'auto'")
+
+
+def data_scale_option(data_scale: Any) -> float | None:
+    """The ``data_scale`` option; ``None`` is automatic."""
+    if is_auto(data_scale):
+        return None
+    return number("data_scale", data_scale, math.inf, strict=True, hint=" or 'auto'")
+
+
+def recipe(weight: Any, ridge: Any, data_scale: Any, reweight: Any) -> Recipe:
+    """The options of the paper's estimator that are not tensors."""
+    reweight = choice("reweight", reweight, (False, True))
+    return Recipe(as_weight(weight), ridge_option(ridge), data_scale_option(data_scale), reweight)
+
+
+def control(
+    dtype: torch.dtype,
+    tol: Any = None,
+    max_iter: Any = MAX_ITER,
+    *,
+    start: Any = "identity",
+    stop: Any = "relative",
+    strict: bool = True,
+    group: str | None = None,
+) -> Control:
+    """The options of the solver, with the tolerance that suits ``dtype`` and ``stop``."""
+    paper = choice("stop", stop, ("relative", "paper")) == "paper"
+    if tol is None:
+        tol = 1e-6 if paper else 1e-10 if dtype == torch.float64 else 3e-5
+    return Control(
+        tol=number("tol", tol, math.inf, strict=True, hint=" or None"),
+        max_iter=count("max_iter", max_iter),
+        strict=strict,
+        group=group,
+        start=choice("start", start, ("identity", "sample")),
+        stop="scatter" if paper else "relative",
+    )
+
+
+def draw_seed(generator: Any) -> Tensor:
+    """One seed from ``generator``, or from the global state if there is none."""
+    if generator is not None and not isinstance(generator, torch.Generator):
+        raise TypeError(f"generator must be a torch.Generator or None, got {generator!r}.")
+    if generator is None:
+        return torch.randint(2**62, (), device="cpu")
+    return torch.randint(2**62, (), generator=generator, device=generator.device)

@@ -1,0 +1,77 @@
+"""What every estimator does before and after its own equation."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _inputs, _options
+from .._core import fit as core
+from .._core import weights
+from .._core.fit import Control, Fit, Sample
+from .._estimate import ScatterEstimate
+
+
+class Problem:
+    """Checked data, flattened to the core's single axis of fits."""
+
+    def __init__(
+        self,
+        data: Any,
+        center: Any,
+        mask: Any,
+        *,
+        named_center: str = "median",
+        group: str | None = None,
+        **solver: Any,
+    ) -> None:
+        x = _inputs.as_sample(data)
+        self.like = x.to(_inputs.working_dtype(x.dtype))
+        self.columns = _inputs.columns_of(data)
+        self.fits, (n, self.p) = x.shape[:-2], x.shape[-2:]
+        if n == 0 and group is None:
+            raise ValueError(f"x has no rows: its shape is {tuple(x.shape)}. Pass at least two.")
+        b = math.prod(self.fits)
+        self.x = self.like.reshape(b, n, self.p)
+        mask = _inputs.as_mask(mask, x.shape[:-1], x)
+        self.mask = None if mask is None else mask.reshape(b, n)
+        self.center = _options.center_for(center, self.like, named=named_center)
+        self.control: Control = _options.control(self.x.dtype, group=group, **solver)
+
+    def split(self) -> Sample:
+        """The rows in polar form about the centre."""
+        return core.split(self.x, self.mask, self.center, self.control)
+
+    def per_fit(self, name: str, value: Any, high: float = 1, hint: str = "") -> Tensor:
+        """A checked coefficient for each fit."""
+        return _options.per_fit(name, value, self.like, high, hint=hint)
+
+    def estimate(
+        self, fit: Fit, row_weights: Tensor, alpha: Tensor | None = None
+    ) -> ScatterEstimate:
+        """Give the results back their leading axes."""
+        alpha = torch.zeros_like(fit.scale) if alpha is None else alpha
+        numbers = (alpha, fit.ridge, fit.n_iter, fit.converged)
+        return ScatterEstimate(
+            fit.scatter.reshape(*self.fits, self.p, self.p),
+            fit.location.reshape(*self.fits, self.p),
+            fit.scale.reshape(self.fits),
+            row_weights.reshape(self.like.shape[:-1]),
+            *(number.reshape(self.fits) for number in numbers),
+            columns=self.columns,
+        )
+
+
+def weigh(
+    sample: Sample,
+    fit: Fit,
+    weight: weights.Weight,
+    unit: Tensor | float,
+    slope: Tensor | float = 1.0,
+    offset: Tensor | float = 0.0,
+) -> Tensor:
+    """``w(x_i' (slope V^-1 + offset I) x_i)`` for each row, in ``unit``."""
+    squares = sample.off_centre * torch.exp(2 * core.log_radii(sample, unit))
+    distances = squares * (slope * fit.distances + offset)
+    return sample.counted * weights.evaluate(weight, distances, sample.directions.shape[-1])

@@ -1,0 +1,101 @@
+"""The precision-shrinkage M-estimator."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import _options
+from .._core import ranks
+from .._core.primitive import without_autocast
+from .._core.robust import fit_robust, unit_for
+from .._core.weights import Weight
+from .._estimate import ScatterEstimate
+from ._problem import Problem, weigh
+
+
+def robust_scatter(
+    x: Any,
+    *,
+    alpha: float | Tensor | str = 0.3,
+    weight: str | Weight = "tyler",
+    center: str | Tensor | None = "median",
+    ridge: float | str = "auto",
+    data_scale: float | str = "auto",
+    reweight: bool = False,
+    mask: Any = None,
+    tol: float | None = None,
+    max_iter: int = _options.MAX_ITER,
+    generator: torch.Generator | None = None,
+    start: str = "identity",
+    stop: str = "relative",
+    sync: Any = False,
+) -> ScatterEstimate:
+    """Estimate scatter by the precision-shrinkage M-estimator of Nikai, Goto and Tsukuda.
+
+    With centred rows ``x_i`` and ``N(A) = p A / tr A``, the scatter is the fixed point of
+
+        d_i = x_i' ((1 - alpha) V^-1 + alpha I) x_i
+        V   = (1 - ridge) N(sum_i w(d_i) x_i x_i') + ridge I
+
+    ``center=None, ridge=0, data_scale=1.0`` is the algorithm of arXiv:2601.11099 exactly.
+    The result is differentiable in ``x``, and in ``center`` and ``alpha`` if they are tensors.
+
+    Args:
+        x: ``(..., n, p)``: a tensor, array, DataFrame or nested list. Leading axes are
+            separate fits. Half precision is fitted in float32, integers in float64.
+        alpha: Precision shrinkage in ``[0, 1]``: a number, a tensor with one value a fit,
+            or ``"auto"`` for the paper's bootstrap, which gradients treat as a constant
+            and which gives 1 when ``n <= p``.
+        weight: ``"tyler"``, ``"huber"``, ``"t"``, or a ``Tyler``, ``Huber`` or ``StudentT``.
+        center: ``"median"`` for the spatial median, ``None`` for a known mean of zero, or
+            a point, ``(..., p)``.
+        ridge: A floor under the eigenvalues, in ``[0, 1]``. ``"auto"`` is
+            ``max(1e-5, 5e-7 p)`` from ``n = 2 p`` up, and rises to 0.25 at ``n <= p``.
+        data_scale: Rows are divided by this before a Huber or t weight sees them.
+            ``"auto"`` gives them the median length of standard Gaussian rows.
+        reweight: Use the estimate only to find the clean rows, and return their mean and
+            covariance. Scores from it are not masked by a cluster of outliers.
+        mask: ``(..., n)``, boolean: True for the rows that count.
+        tol: The root mean square relative change in ``d_i`` at which to stop. By default
+            1e-10 in float64 and 3e-5 in float32.
+        max_iter: The most steps to take, forward and again backward.
+        generator: The source of randomness for ``alpha="auto"``.
+        start: ``"identity"``, or ``"sample"`` for the sample covariance, as in the paper.
+        stop: ``"relative"``, or ``"paper"`` for plain steps until ``V`` or the shrunk
+            precision moves by less than ``tol`` (then 1e-6) in Frobenius norm.
+        sync: True or a process group, to fit the rows of all its ranks together.
+
+    Raises:
+        ValueError: A row is not finite, or no fit has a solution.
+
+    Warns:
+        ConvergenceWarning: A fit did not converge, or has no solution while others do.
+    """
+    group = ranks.if_running(ranks.group_name(sync))
+
+    def check() -> tuple[Tensor, tuple[Any, ...]]:
+        problem = Problem(
+            x, center, mask, group=group, tol=tol, max_iter=max_iter, start=start, stop=stop
+        )
+        recipe = _options.recipe(weight, ridge, data_scale, reweight)
+        if not _options.is_auto(alpha):
+            return problem.x, (
+                problem,
+                recipe,
+                problem.per_fit("alpha", alpha, hint=" or 'auto'"),
+                None,
+            )
+        seed = _options.draw_seed(generator).to(problem.x.device).expand(len(problem.x), 1)
+        return problem.x, (problem, recipe, None, seed)
+
+    _, (problem, recipe, given_alpha, seed) = ranks.check_together(check, x, group)
+    control = problem.control._replace(stop="either") if stop == "paper" else problem.control
+    with without_autocast(problem.x):
+        sample, fit, used = fit_robust(
+            problem.x, problem.mask, problem.center, given_alpha, seed, recipe, control
+        )
+        if reweight:
+            return problem.estimate(fit, sample.counted.to(problem.x.dtype), used)
+        unit = unit_for(sample, recipe.data_scale, control)
+        return problem.estimate(fit, weigh(sample, fit, recipe.weight, unit, 1 - used, used), used)
