@@ -7,7 +7,6 @@ transpose is the same system with the sides swapped, so its derivatives call it 
 """
 
 import functools
-import math
 from typing import Any
 
 import torch
@@ -17,7 +16,7 @@ from . import ranks, tiled
 from .diagnosis import warn_if_adjoint_unconverged
 from .primitive import primitive
 from .products import dot, gram, quadratic, symmetric
-from .solver import Step, iterate
+from .solver import Policy, Step, iterate
 
 _TIGHTEST = 1e-12  # rounding keeps the relative residual from going much lower
 
@@ -75,27 +74,25 @@ def linear_solve(
     """
     if len(rhs) == 0:
         return rhs.clone()
-    natural = natural.where(natural > 0, 1).double()
-    target = rhs * natural
-    peak = torch.nn.functional.pad(target.abs().nan_to_num(math.inf, math.inf), (0, 1))
-    peak = ranks.reduce(peak.amax(-1, keepdim=True), group, "MAX")
-    live = (peak > 0) & (peak < math.inf)
-    target = (target / peak).where(live, 0)
-    size = ranks.reduce(target.square().sum(-1, keepdim=True), group).sqrt().clamp_min(1)
-    target /= size
+    natural = natural.where(natural > 0, 1).double().unsqueeze(-1)
+    target = rhs.unsqueeze(-1) * natural
+    size = ranks.reduce(target.square().sum(1, keepdim=True), group).sqrt_()
+    if not all(1e-140 < s < 1e140 for s in size.flatten().tolist()):
+        size = ranks.reduce(target.abs().sum(1, keepdim=True), group)
+    target = (target / size).nan_to_num_(0, 0, 0)
 
-    tol = max(tol, _TIGHTEST)
-    solution = iterate(
-        functools.partial(_step, group),
+    gain = gain.unsqueeze(-1) * natural
+    operands = [
         target,
-        [left, right],
-        [target, gain * natural, spread, collect / natural, natural],
-        tol=tol,
-        max_iter=max_iter,
-        group=group,
-    )
-    warn_if_adjoint_unconverged(solution.residual, tol, max_iter)
-    return (solution.image * (size * peak) / natural).to(rhs.dtype)
+        gain,
+        gain * spread.unsqueeze(-1),
+        (collect.unsqueeze(-1) / natural).mT,
+        natural,
+    ]
+    policy = Policy(max(tol, _TIGHTEST), max_iter, group)
+    solution = iterate(functools.partial(_step, group), target, [left, right], operands, policy)
+    warn_if_adjoint_unconverged(max(solution.residuals), policy.tol, max_iter)
+    return (solution.image * size / natural).squeeze(-1).to(rhs.dtype)
 
 
 def _step(
@@ -110,5 +107,5 @@ def _step(
     natural: Tensor,
 ) -> Step:
     pooled = ranks.reduce(tiled.gram(right, (state / natural).to(right.dtype)), group)
-    total = ranks.reduce((collect * state).sum(-1, keepdim=True), group)
-    return Step(target.addcmul(gain, tiled.quadratic(left, pooled).addcmul(spread, total)))
+    total = ranks.reduce(torch.bmm(collect, state), group)
+    return Step(target.addcmul(gain, tiled.quadratic(left, pooled)).addcmul_(spread, total))

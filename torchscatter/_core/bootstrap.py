@@ -58,11 +58,11 @@ def _plug_in(
     eye = identity(rows)
 
     def precision(weights: Tensor) -> Tensor:
-        total = ranks.reduce(tiled.gram(rows, weights), group)
+        total = ranks.reduce(tiled.gram(rows, weights.unsqueeze(-1)), group)
         return inverse(total.lerp(eye, ridge.double().unsqueeze(-1)))
 
     pilot = precision(torch.full_like(rows[..., 0], p / count))
-    distances = tiled.quadratic(rows, pilot)
+    distances = tiled.quadratic(rows, pilot).squeeze(-1)
     weights = p / distances.where(distances > 0, math.inf)
 
     generator = torch.Generator("cpu").manual_seed(seed)

@@ -61,11 +61,11 @@ def require(value: Tensor, holds: Tensor, message: str, group: str | None = None
     return value.where(_require(holds, message, group), 0)
 
 
-def warn_if_adjoint_unconverged(residual: Tensor, tol: float, max_iter: int) -> None:
+def warn_if_adjoint_unconverged(residual: float, tol: float, max_iter: int) -> None:
     """Warn that a gradient is inexact."""
-    if (worst := residual.max().item()) > tol:
+    if residual > tol:
         _warn(
-            f"The backward solve did not converge: residual {worst:.2g}, tol {tol:.2g}, so the "
+            f"The backward solve did not converge: residual {residual:.2g}, tol {tol:.2g}, so the "
             f"gradient is inexact. Raise max_iter (now {max_iter}), alpha or ridge."
         )
 

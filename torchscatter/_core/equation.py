@@ -9,7 +9,7 @@ For unit directions ``e_i``, the scatter ``V`` is the fixed point of
 
 The paper's estimator has ``slope = 1 - alpha`` and ``offset = alpha``. Its three weight
 functions differ only in ``mass``, ``offset`` and ``cap``; ``load`` gives the estimators
-that shrink the covariance instead. The unknown is the logarithm of each denominator.
+that shrink the covariance instead. The unknown is ``-log(coefficients)``.
 """
 
 import functools
@@ -20,10 +20,11 @@ import torch
 from torch import Tensor
 
 from . import implicit, ranks, tiled
+from .anderson import to_device
 from .primitive import primitive
-from .products import identity, symmetric, trace
-from .roots import inverse_cholesky
-from .solver import Step, iterate
+from .products import dot, identity, symmetric
+from .roots import inverse, inverse_cholesky
+from .solver import Policy, Step, iterate
 
 
 def _fake(directions: Tensor, *_: Any) -> tuple[Tensor, ...]:
@@ -62,80 +63,89 @@ def fixed_point(
     """
     if len(directions) == 0:
         return _fake(directions)  # type: ignore[return-value]
-    eye = identity(directions)
-    active = (mass > 0).double()
-    # In these units the length of a move is its root mean square over the rows that count.
-    unit = ranks.reduce(active.sum(-1, keepdim=True), group).clamp_min(1).sqrt()
-    terms = [slope.double(), offset.double(), None if cap is None else cap.double(), unit]
+    p, dtype = directions.shape[-1], directions.dtype
+    eye, tiny = identity(directions), torch.finfo(dtype).tiny
+    active = mass > 0
+    counts = ranks.reduce(active.sum(-1), group).tolist()
+    # A step is bound by the number of operations when the fit is small, so all that is
+    # constant is folded in beforehand. First 1 / c = max(rise * distance + base, floor).
+    per_mass = mass.double().clamp_min(1e-280).reciprocal_().unsqueeze(-1)
+    terms = [None if t is None else per_mass * t.unsqueeze(-1) for t in (slope, offset, cap)]
+    # Then V = S / (share * sum(c) + rest) + ridge I, since tr S = sum(c) + p load.
+    load, ridge = load.unsqueeze(-1), ridge.unsqueeze(-1)
+    share = ((1 - ridge) * p).clamp_min_(tiny**0.5).reciprocal_() if normalize else None
+    rest = None if share is None else share * load * p
 
-    factor = eye.expand(len(directions), -1, -1) if start is None else inverse_cholesky(start)
-    first = active if start is None else tiled.squared_norms(directions, factor)
-    previous = None
+    first, previous = active.unsqueeze(-1), None
+    if start is not None:
+        first = tiled.squared_norms(directions, inverse_cholesky(start))
     if stop != "relative":
-        previous = torch.stack([factor if start is None else start, factor @ factor.mT], 1)
+        start = eye.expand(len(directions), p, p) if start is None else start
+        previous = torch.stack([start, inverse(start)], 1)
     solution = iterate(
-        functools.partial(_step, normalize, stop, group),
+        functools.partial(_step, eye, stop, group),
         _unknown(first, *terms),
         [directions],
-        [mass, load, ridge, previous, *terms],
-        tol=tol,
-        max_iter=max_iter,
-        group=group,
-        mix=stop == "relative",
+        [load * eye, ridge * eye, share, rest, previous, slope, *terms],
+        Policy(tol, max_iter, group, mix=stop == "relative"),
+        [max(1, count) ** 0.5 for count in counts] if stop == "relative" else None,
     )
 
     scatter, distances, factor = solution.extras
+    scatter, distances = symmetric(scatter), distances.squeeze(-1)
     # Cholesky can pass a singular matrix on rounding errors; variance inflation cannot.
-    inflation = (factor.square().sum(-1) * scatter.diagonal(0, 1, 2)).amax(-1)
-    sound = (inflation < 0.1 / torch.finfo(eye.dtype).eps) & (solution.residual < math.inf)
-    sound = sound.unsqueeze(-1)
+    inflation = (dot(factor, factor) * scatter.diagonal(0, 1, 2)).amax(-1).tolist()
+    limit = 0.1 / torch.finfo(dtype).eps
+    residuals = [
+        [r if i < limit else math.inf] for r, i in zip(solution.residuals, inflation, strict=True)
+    ]
+    residual = to_device(residuals, eye)
+    if [math.inf] in residuals:
+        sound = residual < math.inf
+        scatter = scatter.where(sound.unsqueeze(-1), eye)
+        distances = distances.where(sound, active.to(dtype))
+    return scatter, distances, residual, to_device([[n] for n in solution.n_iter], eye)
+
+
+def _unknown(distances: Tensor, *terms: Any) -> Tensor:
+    rise, base, floor = terms
+    inverse_coefficients = torch.addcmul(base, rise, distances)
     return (
-        symmetric(scatter).where(sound.unsqueeze(-1), eye),
-        distances.where(sound, active.to(eye.dtype)),
-        solution.residual.unsqueeze(-1).where(sound, math.inf),
-        solution.n_iter.unsqueeze(-1),
-    )
-
-
-def _unknown(
-    distances: Tensor, slope: Tensor, offset: Tensor, cap: Tensor | None, unit: Tensor
-) -> Tensor:
-    denominators = torch.addcmul(offset, slope, distances)
-    return (denominators if cap is None else denominators.clamp_(min=cap)).log_().div_(unit)
+        inverse_coefficients if floor is None else inverse_coefficients.clamp_(min=floor)
+    ).log_()
 
 
 def _step(
-    normalize: bool,
+    eye: Tensor,
     stop: str,
     group: str | None,
     state: Tensor,
     directions: Tensor,
-    mass: Tensor,
-    load: Tensor,
-    ridge: Tensor,
+    loading: Tensor,
+    flooring: Tensor,
+    share: Tensor | None,
+    rest: Tensor,
     previous: Tensor | None,
     slope: Tensor,
-    offset: Tensor,
-    cap: Tensor | None,
-    unit: Tensor,
+    *terms: Tensor | None,
 ) -> Step:
-    coefficients = (mass / (state * unit).exp_()).to(directions.dtype)
-    scatter = ranks.reduce(tiled.gram(directions, coefficients), group)
-    diagonal = scatter.diagonal(0, 1, 2).add_(load)
-    if normalize:
-        scatter.mul_(((1 - ridge) * scatter.shape[-1] / trace(scatter)).unsqueeze(-1))
-        diagonal.add_(ridge)
-    factor = inverse_cholesky(scatter)
+    coefficients = state.neg().exp_().to(directions.dtype)
+    scatter = ranks.reduce(tiled.gram(directions, coefficients), group).add_(loading)
+    if share is not None:
+        size = torch.addcmul(rest, share, ranks.reduce(coefficients.sum(1, keepdim=True), group))
+        scatter = torch.addcdiv(flooring, scatter, size, out=scatter)
+    lower, failure = torch.linalg.cholesky_ex(scatter.mT)
+    factor = torch.linalg.solve_triangular(lower, eye.to(lower.dtype), upper=False).mT
     distances = tiled.squared_norms(directions, factor)
+    image = _unknown(distances, *terms).add_(failure.view(-1, 1, 1), alpha=1e300)
 
     residual = None
     if previous is not None:
         current = torch.stack([scatter, factor @ factor.mT], 1)
-        residual, in_precision = torch.linalg.matrix_norm(current - previous).unbind(1)
+        residual, in_precision = torch.linalg.matrix_norm(current - previous, keepdim=True).unbind(
+            1
+        )
         if stop == "either":
-            residual = torch.minimum(residual, slope.squeeze(-1) * in_precision)
-        residual = residual.where(in_precision.isfinite(), math.inf)
+            residual = torch.minimum(residual, slope.unsqueeze(-1) * in_precision)
         previous.copy_(current)
-    return Step(
-        _unknown(distances, slope, offset, cap, unit), (scatter, distances, factor), residual
-    )
+    return Step(image, (scatter, distances, factor), residual)

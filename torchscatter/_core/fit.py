@@ -34,7 +34,7 @@ class Sample(NamedTuple):
     radii: Tensor  # (b, n)
     counted: Tensor  # (b, n): finite and not masked
     off_centre: Tensor  # (b, n): counted, and with a direction
-    count: Tensor  # (b, 1): how many rows are off the centre, over all ranks
+    size: Tensor  # (b, 1): how many rows are off the centre, over all ranks
     residual: Tensor  # (b, 1): of the spatial median
 
 
@@ -78,7 +78,7 @@ def typical_radius(sample: Sample, group: str | None) -> Tensor:
     """The unit in which the median squared radius is that of a standard Gaussian."""
     p = sample.directions.shape[-1]
     radius = median(sample.radii, sample.off_centre, group) / chi_square.quantile(0.5, p) ** 0.5
-    return radius.where(sample.count > 0, 1)
+    return radius.where(sample.size > 0, 1)
 
 
 def log_radii(sample: Sample, unit: Tensor | float) -> Tensor:
@@ -108,9 +108,9 @@ def solve(
     the centre, and no ``weight`` means ``w = 1``.
     """
     p = sample.directions.shape[-1]
-    spread, zero = sample.count > 0, torch.zeros_like(sample.count)
+    spread, zero = sample.size > 0, torch.zeros_like(sample.size)
     kappa, softening, threshold = (1.0, 0.0, 0.0) if weight is None else weight._terms(p)
-    mass = sample.off_centre * (kappa * gain / sample.count.clamp_min(1))
+    mass = sample.off_centre * (kappa * gain / sample.size.clamp_min(1))
     if weight is None:
         mass, slope, offset = mass * torch.exp(2 * log_radii(sample, unit)), 0.0, 1.0
     offsets, cap = ~sample.off_centre + (zero + offset), None
@@ -146,7 +146,7 @@ def moments(sample: Sample, control: Control, ridge: Tensor | float) -> Fit:
     squares = sample.off_centre * torch.exp(2 * log_radii(sample, unit))
     size = ranks.row_sum(sample.counted, control.group).clamp_min(1)
     scale = ranks.row_sum(squares, control.group) / (size * p) * unit.square()
-    return fit._replace(scale=scale.where(sample.count > 0, 1).clamp(*scale_range(scale.dtype)))
+    return fit._replace(scale=scale.where(sample.size > 0, 1).clamp(*scale_range(scale.dtype)))
 
 
 def mean(x: Tensor, counted: Tensor, group: str | None) -> Tensor:

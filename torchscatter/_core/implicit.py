@@ -56,14 +56,23 @@ class _Linearisation:
             self.D, self.b = torch.zeros_like(scatter), torch.zeros_like(self.k)
 
     def solve(self, rhs: Tensor, transpose: bool) -> Tensor:
-        at, ones = self.at, torch.ones_like(self.b)
-        sides = (
-            (at.directions, self.y, ones, -self.b)
-            if transpose
-            else (self.y, at.directions, -self.b, ones)
-        )
+        at = self.at
+        left, right, spread, collect = self.y, at.directions, -self.b, torch.ones_like(self.b)
+        if transpose:
+            left, right, spread, collect = right, left, collect, spread
         natural = self.distances.detach()
-        return linear_solve(rhs, self.s * self.k, *sides, natural, at.tol, at.max_iter, at.group)
+        return linear_solve(
+            rhs,
+            self.s * self.k,
+            left,
+            right,
+            spread,
+            collect,
+            natural,
+            at.tol,
+            at.max_iter,
+            at.group,
+        )
 
     def push(self, d_sum: Tensor) -> Tensor:
         """``dV`` from this rank's part of ``dS``."""

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import ranks
+from . import ranks, tiled
 from .diagnosis import refuse_non_finite
 from .primitive import primitive
 from .products import dot, gram, identity, lengths
@@ -125,7 +125,8 @@ def polar(
     if find_median:
         location, centred, residual = centre_rows(x, counted, tame, tol, max_iter, group)
     elif center is not None:
-        location, centred = center.clone(), x - center.unsqueeze(1)
+        location = center.clone()
+        centred = torch.sub(x, center.unsqueeze(1), out=tiled.allocate(x, x.dtype))
     else:
         location, centred = x.new_zeros(b, p), x
     if centred is not x:
@@ -133,8 +134,13 @@ def polar(
 
     # Only rows this close to the centre can be on it, or have lost their squares.
     close = 8 * info.eps * torch.linalg.vector_norm(location, dim=-1, keepdim=True) + smallest
-    if ((radii > close) & (radii < largest) & counted).all():
-        directions = torch.div(centred, radii.unsqueeze(-1), out=None if centred is x else centred)
+    ordinary = ((radii > close) & (radii < largest) & counted).all().item()
+    if ordinary:
+        directions = torch.div(
+            centred,
+            radii.unsqueeze(-1),
+            out=tiled.allocate(x, x.dtype) if centred is x else centred,
+        )
     else:
         present = counted & ~coincide(x, location.unsqueeze(1), x.dtype)
         centred = centred.clamp(-info.max, info.max).where(present.unsqueeze(-1), 0)
@@ -145,6 +151,8 @@ def polar(
 
     if find_median and p == 1:
         anchors = middle_shares(x.squeeze(-1).where(counted, torch.nan), group)
+    elif ordinary and group is None:
+        anchors = torch.zeros_like(radii)
     else:
         anchors = (counted & (radii == 0)).to(x.dtype)
         anchors /= ranks.reduce(anchors.sum(-1, keepdim=True), group).clamp_min(1)

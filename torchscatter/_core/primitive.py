@@ -93,20 +93,26 @@ def primitive(
                 return result[0]
             return (*result, *[None] * (ctx.n_outputs - differentiable))
 
-        def call(*args: Any) -> Any:
-            if differentiable:
-                return function.apply(*args)
-            return op(*(a.detach() if isinstance(a, Tensor) else a for a in args))
+        def run_and_save(ctx: Any, *args: Any) -> Any:
+            setup_context(ctx, args, output := kernel(*args))
+            return output
 
-        methods: dict[str, Callable[..., Any]] = {
-            "forward": lambda *args: op(*args),
-            "setup_context": setup_context,
-            "backward": backward,
-            "jvp": push_forward,
-            "vmap": functools.partial(_fold_into_fits, call),
-        }
-        function: Any = type(
-            name, (torch.autograd.Function,), {k: staticmethod(f) for k, f in methods.items()}
+        def call(*args: Any) -> Any:
+            if not differentiable:
+                args = tuple(a.detach() if isinstance(a, Tensor) else a for a in args)
+            if not _is_plain_eager(args):
+                return general.apply(*args) if differentiable else op(*args)
+            # The operator and torch.func's protocol cost as much as a step of a small fit.
+            return eager.apply(*args) if differentiable else kernel(*args)
+
+        derivatives = {"backward": backward, "jvp": push_forward}
+        eager = _function(name, forward=run_and_save, **derivatives)
+        general = _function(
+            name,
+            forward=lambda *args: op(*args),
+            setup_context=setup_context,
+            vmap=functools.partial(_fold_into_fits, call),
+            **derivatives,
         )
         if differentiable:
             op.register_autograd(backward, setup_context=setup_context)
@@ -114,6 +120,20 @@ def primitive(
         return torch.compiler.allow_in_graph(call)
 
     return register
+
+
+def _function(name: str, **methods: Callable[..., Any]) -> Any:
+    return type(name, (torch.autograd.Function,), {k: staticmethod(f) for k, f in methods.items()})
+
+
+def _is_plain_eager(args: Sequence[Any]) -> bool:
+    """Whether the tensors hold real values, with no tracer or transform looking on."""
+    return not (
+        torch._C._are_functorch_transforms_active()
+        or torch._C._len_torch_dispatch_stack()
+        or torch.jit.is_tracing()
+        or args[0].is_meta
+    ) and all(type(a) is Tensor and torch._C._has_storage(a) for a in args if isinstance(a, Tensor))
 
 
 def _fold_into_fits(call: Any, info: Any, in_dims: Sequence[int | None], *args: Any) -> Any:

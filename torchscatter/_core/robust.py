@@ -49,8 +49,8 @@ def fit_robust(
 def ridge_for(sample: Sample, ridge: float | None) -> Tensor:
     """Resolve the ``ridge`` option."""
     if ridge is None:
-        return auto_ridge(sample.count, sample.directions.shape[-1])
-    return torch.full_like(sample.count, ridge)
+        return auto_ridge(sample.size, sample.directions.shape[-1])
+    return torch.full_like(sample.size, ridge)
 
 
 def unit_for(sample: Sample, data_scale: float | None, control: Control) -> Tensor | float:

@@ -11,10 +11,11 @@ import math
 import torch
 from torch import Tensor
 
-from . import ranks
+from . import ranks, tiled
+from .anderson import to_device
 from .products import lengths
 from .quantiles import middle_shares, quantile
-from .solver import Step, iterate
+from .solver import Policy, Step, iterate
 
 _QUICK_STEPS = 30
 _TIE_ULPS = 4
@@ -35,37 +36,28 @@ def centre_rows(
     if not tame or x.shape[-1] == 1:
         return _careful(x, counted, tol, max_iter, group)
     share = counted.to(x.dtype).unsqueeze(1)
-    share = share / ranks.reduce(share.sum(-1, keepdim=True), group).clamp_min(1)
-    mean = ranks.reduce(torch.bmm(share, x), group).squeeze(1)
-    # The state is whole on every rank, so only the step needs the group.
-    solution = iterate(
-        functools.partial(_weiszfeld, group),
-        mean.double(),
-        [x],
-        [share],
-        tol=tol,
-        max_iter=min(max_iter, _QUICK_STEPS),
-        lockstep=group is not None,
-        vary_precision=False,
-    )
-    location, residual = solution.image.to(x.dtype), solution.residual
-    centred = x - location.unsqueeze(1)
-    (hard,) = (residual > tol).nonzero(as_tuple=True)
-    if len(hard):
-        redone = _careful(x[hard], counted[hard], tol, max_iter, group)
-        location[hard], centred[hard], residual[hard] = redone
+    share /= ranks.reduce(share.sum(-1, keepdim=True), group).clamp_min_(1)
+    mean = ranks.reduce(torch.bmm(share, x), group)
+    policy = Policy(tol, min(max_iter, _QUICK_STEPS), group, sharded=False, vary_precision=False)
+    step = functools.partial(_weiszfeld, centred := tiled.allocate(x, x.dtype), group)
+    solution = iterate(step, mean.mT.double(), [x], [share], policy)
+    location, residual = solution.image.squeeze(-1).to(x.dtype), to_device(solution.residuals, x)
+    torch.sub(x, location.unsqueeze(1), out=centred)
+    if hard := [fit for fit, left in enumerate(solution.residuals) if left > tol]:
+        fits = to_device(hard, x)
+        redone = _careful(x[fits], counted[fits], tol, max_iter, group)
+        location[fits], centred[fits], residual[fits] = redone
     return location, centred, residual
 
 
-def _weiszfeld(group: str | None, point: Tensor, x: Tensor, share: Tensor) -> Step:
+def _weiszfeld(scratch: Tensor, group: str | None, point: Tensor, x: Tensor, share: Tensor) -> Step:
     """Its residual is the length of the mean direction, which is zero at the median."""
-    rounded = point.to(x.dtype)
-    offsets = x - rounded.unsqueeze(1)
-    pull = share / torch.linalg.vector_norm(offsets, dim=-1).unsqueeze(1)
-    force = ranks.reduce(torch.bmm(pull, offsets).squeeze(1), group)
-    stiffness = ranks.reduce(pull.sum(-1), group)
-    image = rounded.double().addcdiv(force, stiffness)
-    return Step(image, residual=torch.linalg.vector_norm(force, dim=-1))
+    rounded = point.mT.to(x.dtype)
+    offsets = torch.sub(x, rounded, out=scratch[: x.shape[0]])
+    pull = share / torch.linalg.vector_norm(offsets, dim=2).unsqueeze(1)
+    force = ranks.reduce(torch.bmm(pull, offsets), group).double()
+    image = torch.addcdiv(rounded, force, ranks.reduce(pull.sum(2, keepdim=True), group))
+    return Step(image.mT, residual=torch.linalg.vector_norm(force, dim=2, keepdim=True))
 
 
 def _careful(
@@ -86,20 +78,17 @@ def _careful(
     scaled = offsets / torch.maximum(unit, 1e-100 * radii.unsqueeze(-1))
     solution = iterate(
         functools.partial(_step_with_nearest_exact, x.dtype, group),
-        wide.new_zeros(len(x), x.shape[-1]),
+        wide.new_zeros(len(x), x.shape[-1], 1),
         [scaled],
         [wide, counted],
-        tol=tol,
-        max_iter=max_iter,
-        lockstep=group is not None,
-        vary_precision=False,
+        Policy(tol, max_iter, group, sharded=False, vary_precision=False),
     )
     nearest, landed = solution.extras
     landed = landed.bool()
-    shift = solution.image.unsqueeze(1) * unit
+    shift = solution.image.mT * unit
     location = torch.where(landed, nearest, pivot + shift).squeeze(1)
     centred = torch.where(landed, wide - nearest, offsets - shift)
-    return location.to(x.dtype), centred.to(x.dtype), solution.residual
+    return location.to(x.dtype), centred.to(x.dtype), to_device(solution.residuals, x)
 
 
 def _step_with_nearest_exact(
@@ -110,6 +99,7 @@ def _step_with_nearest_exact(
     The minimiser is the others' weighted mean, drawn toward the nearest row by its number
     of copies over the others' total weight. It lands on that row when the row is the median.
     """
+    point = point.squeeze(-1)
     offsets = rows - point.unsqueeze(1)
     radii = torch.linalg.vector_norm(offsets, dim=-1).where(counted, math.inf)
     pick = _first_smallest(radii, group).unsqueeze(1).double()
@@ -126,7 +116,7 @@ def _step_with_nearest_exact(
     landed = strength <= copies * (1 + 1e-12)
     image = anchor + force * ((1 - copies / strength) / stiffness).where(~landed, 0)
     residual = torch.linalg.vector_norm((image - point) * stiffness / count, dim=-1)
-    return Step(image, (nearest, landed.unsqueeze(-1)), residual)
+    return Step(image.unsqueeze(-1), (nearest, landed.unsqueeze(-1)), residual.view(-1, 1, 1))
 
 
 def _first_smallest(values: Tensor, group: str | None) -> Tensor:

@@ -1,15 +1,18 @@
-"""The products again, cut into cache-sized tiles, for the loops inside primitives.
+"""The products again, tuned for the loops inside primitives.
 
-Nothing here is differentiable, and no temporary is larger than a tile.
+Nothing here is differentiable, and no temporary is larger than a cache-sized tile.
+Numbers that belong to rows are columns, ``(b, n, 1)``.
 """
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from . import products
-
 _CPU_TILE = 2**19
 _GPU_TILE = 2**26
+_TALL = 1024  # rows from which a single sum is worth sharing out among threads
+_WIDE = 128  # features from which skipping a triangle's zeros, or its mirror image, pays
+_HUGE = 2**22  # numbers from which first touching fresh memory costs more than filling it
 
 
 def tile_size(like: Tensor) -> int:
@@ -17,33 +20,60 @@ def tile_size(like: Tensor) -> int:
     return _CPU_TILE if like.is_cpu else _GPU_TILE
 
 
-def _rows_per_tile(rows: Tensor) -> int:
-    return max(1024, tile_size(rows) // max(1, rows.shape[0] * rows.shape[2]))
+def allocate(like: Tensor, dtype: torch.dtype) -> Tensor:
+    """An empty tensor. NumPy asks the system for huge pages, which fault far less often."""
+    if like.is_cpu and like.numel() >= _HUGE:
+        return torch.from_numpy(np.empty(like.shape, f"f{dtype.itemsize}"))
+    return like.new_empty(like.shape, dtype=dtype)
+
+
+def _tiles(rows: Tensor, like: Tensor) -> tuple[Tensor, ...]:
+    b, _, p = like.shape
+    return rows.split(max(2 * _TALL, tile_size(like) // (b * p) // 64 * 64), 1)
+
+
+def _blocks(p: int) -> list[tuple[int, int]]:
+    count = 1 if p < _WIDE else 2 if p < 2 * _WIDE else 4
+    return [(p * k // count, p * (k + 1) // count) for k in range(count)]
 
 
 def gram(rows: Tensor, weights: Tensor) -> Tensor:
     """``sum_i weights_i rows_i rows_i'``."""
-    size = _rows_per_tile(rows)
-    if rows.shape[1] <= size:
-        return products.gram(rows, weights)
-    tiles = zip(rows.split(size, 1), weights.split(size, 1), strict=True)
-    total = products.gram(*next(tiles))
-    for tile in tiles:
-        total += products.gram(*tile)
-    return total
+    b, n, p = rows.shape
+    if n < _TALL and p < _WIDE:
+        return torch.bmm((rows * weights).mT, rows)
+    total = rows.new_zeros(b, p, p)
+    for tile, share in zip(_tiles(rows, rows), _tiles(weights, rows), strict=True):
+        # BLAS shares out the entries of a result, which are few; a batch shares out the sum.
+        parts = 2 if b == 1 and tile.shape[1] % 2 == 0 and n >= _TALL else 1
+        right = tile.reshape(b * parts, -1, p)
+        left = (tile * share).reshape(right.shape).mT
+        for low, high in _blocks(p):
+            block = torch.bmm(left[:, low:high], right[..., :high])
+            total[:, low:high, :high] += block.sum(0) if parts > 1 else block
+    return total if p < _WIDE else total.tril() + total.tril(-1).mT
 
 
 def squared_norms(rows: Tensor, factor: Tensor) -> Tensor:
     """``|rows_i factor|^2`` for each row, with ``factor`` upper triangular."""
-    size = _rows_per_tile(rows)
-    if rows.shape[1] <= size:
-        return torch.linalg.vector_norm(torch.bmm(rows, factor), dim=-1).square_()
-    return torch.cat([squared_norms(tile, factor) for tile in rows.split(size, 1)], 1)
+    _, n, p = rows.shape
+    if n < _TALL and p < _WIDE:
+        return _squares(rows, factor)
+    pieces = []
+    for tile in _tiles(rows, rows):
+        first, *rest = (_squares(tile[..., :j], factor[:, :j, i:j]) for i, j in _blocks(p))
+        pieces.append(sum(rest, first))
+    return torch.cat(pieces, 1)
+
+
+def _squares(rows: Tensor, matrix: Tensor) -> Tensor:
+    norms: Tensor = torch.linalg.vector_norm(torch.bmm(rows, matrix), dim=2, keepdim=True)
+    return norms.mul_(norms)
 
 
 def quadratic(rows: Tensor, matrix: Tensor) -> Tensor:
     """``rows_i' matrix rows_i`` for each row."""
-    size = _rows_per_tile(rows)
-    if rows.shape[1] <= size:
-        return torch.bmm(rows, matrix).mul_(rows).sum(-1)
-    return torch.cat([quadratic(tile, matrix) for tile in rows.split(size, 1)], 1)
+    if rows.shape[1] < _TALL:
+        return torch.bmm(rows, matrix).mul_(rows).sum(2, keepdim=True)
+    tiles = _tiles(rows, rows)
+    return torch.cat([torch.bmm(t, matrix).mul_(t).sum(2, keepdim=True) for t in tiles], 1)

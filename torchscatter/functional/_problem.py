@@ -52,13 +52,15 @@ class Problem:
     ) -> ScatterEstimate:
         """Give the results back their leading axes."""
         alpha = torch.zeros_like(fit.scale) if alpha is None else alpha
-        numbers = (alpha, fit.ridge, fit.n_iter, fit.converged)
         return ScatterEstimate(
-            fit.scatter.reshape(*self.fits, self.p, self.p),
-            fit.location.reshape(*self.fits, self.p),
-            fit.scale.reshape(self.fits),
-            row_weights.reshape(self.like.shape[:-1]),
-            *(number.reshape(self.fits) for number in numbers),
+            scatter=fit.scatter.reshape(*self.fits, self.p, self.p),
+            location=fit.location.reshape(*self.fits, self.p),
+            scale=fit.scale.reshape(self.fits),
+            weights=row_weights.reshape(self.like.shape[:-1]),
+            alpha=alpha.reshape(self.fits),
+            ridge=fit.ridge.reshape(self.fits),
+            n_iter=fit.n_iter.reshape(self.fits),
+            converged=fit.converged.reshape(self.fits),
             columns=self.columns,
         )
 

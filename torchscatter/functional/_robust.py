@@ -9,7 +9,7 @@ from .. import _options
 from .._core import ranks
 from .._core.primitive import without_autocast
 from .._core.robust import fit_robust, unit_for
-from .._core.weights import Weight
+from .._core.weights import Tyler, Weight
 from .._estimate import ScatterEstimate
 from ._problem import Problem, weigh
 
@@ -97,5 +97,8 @@ def robust_scatter(
         )
         if reweight:
             return problem.estimate(fit, sample.counted.to(problem.x.dtype), used)
-        unit = unit_for(sample, recipe.data_scale, control)
+        if isinstance(recipe.weight, Tyler) and recipe.data_scale is None:
+            unit: Tensor | float = fit.scale.sqrt()  # the fit itself needed none
+        else:
+            unit = unit_for(sample, recipe.data_scale, control)
         return problem.estimate(fit, weigh(sample, fit, recipe.weight, unit, 1 - used, used), used)

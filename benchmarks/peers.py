@@ -1,0 +1,77 @@
+"""Tyler's estimator with a known centre, from each library, tuned to one true error."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from pyriemann.geometry.covariance import covariance_mest
+from statsmodels.robust.covariance import cov_tyler
+
+import torchscatter as ts
+
+ERROR = 1e-6
+Fit = Callable[[Any, float], Any]
+
+
+def sample(n: int, p: int, cluster: bool = False, seed: int = 0) -> np.ndarray:
+    """t(3) rows with rotated eigenvalues from 1 to 100, and perhaps a cluster of 0.9 / p."""
+    rng = np.random.default_rng(seed)
+    root = np.geomspace(1, 10, p)[:, None] * np.linalg.qr(rng.standard_normal((p, p)))[0]
+    x = rng.standard_normal((n, p)) @ root
+    x /= np.sqrt(rng.chisquare(3, (n, 1)) / 3)
+    if cluster:
+        m = int(0.9 * n / p)
+        x[:m] = np.sqrt(10) * rng.standard_normal(p) @ root + 0.1 * rng.standard_normal((m, p))
+    return x
+
+
+def ours(x: Any, tol: float, **options: Any) -> torch.Tensor:
+    est = ts.robust_scatter(x, alpha=0, center=None, ridge=0, tol=tol, max_iter=9999, **options)
+    return est.scatter
+
+
+def plain(x: Any, tol: float) -> torch.Tensor:
+    """The paper's iteration, on this library's kernels."""
+    return ours(x, tol, start="sample", stop="paper")
+
+
+def statsmodels(x: np.ndarray, tol: float) -> np.ndarray:
+    """Started at the identity, which is faster than its default of column MADs."""
+    return cov_tyler(x, np.eye(x.shape[1]), normalize="trace", maxiter=9999, eps=tol).cov
+
+
+def pyriemann(x: Any, tol: float) -> Any:
+    """Started at the identity too, on arrays or on tensors."""
+    eye = torch.eye(x.shape[1], dtype=x.dtype) if torch.is_tensor(x) else np.eye(x.shape[1])
+    return covariance_mest(x.T, "tyl", init=eye, tol=tol, n_iter_max=9999, assume_centered=True)
+
+
+def reference(x: np.ndarray) -> np.ndarray:
+    """The converged answer, from a peer."""
+    return statsmodels(x, 1e-11)
+
+
+def loosest(error_at: Callable[[float], float]) -> float:
+    """The loosest tolerance, to a tenth of a decade, whose true error is within ``ERROR``."""
+    good, bad = -10.0, 1.0
+    with warnings.catch_warnings(action="ignore"):
+        while bad - good > 0.1:
+            middle = (good + bad) / 2
+            good, bad = (middle, bad) if error_at(10**middle) <= ERROR else (good, middle)
+    if error_at(10**good) > ERROR:
+        raise RuntimeError("A rival cannot reach the required error.")
+    return 10**good
+
+
+def relative_error(result: Any, truth: Any) -> float:
+    """In Frobenius norm, for the worst of a batch."""
+    difference = np.linalg.norm(np.asarray(result) - np.asarray(truth), axis=(-2, -1))
+    return float((difference / np.linalg.norm(truth, axis=(-2, -1))).max())
+
+
+def tuned(fit: Fit, x: Any, truth: Any) -> Callable[[], Any]:
+    """``fit`` on ``x``, at its loosest sufficient tolerance."""
+    return functools.partial(fit, x, loosest(lambda tol: relative_error(fit(x, tol), truth)))
