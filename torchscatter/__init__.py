@@ -1,6 +1,6 @@
 """Robust scatter estimation, whitening and outlier scoring for PyTorch."""
 
-from . import functional
+from . import functional, theory
 from ._core.diagnosis import ConvergenceWarning
 from ._core.weights import Huber, StudentT, Tyler
 from ._estimate import ScatterEstimate
@@ -19,5 +19,6 @@ __all__ = [
     "functional",
     "mahalanobis",
     "robust_scatter",
+    "theory",
     "whiten",
 ]

@@ -81,6 +81,14 @@ def as_sample(data: Any) -> Tensor:
     return x
 
 
+def as_square(data: Any, name: str) -> Tensor:
+    """Matrices: ``(..., p, p)``."""
+    matrix = as_tensor(data, name)
+    if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
+        raise ValueError(f"{name} must have shape (..., p, p), got {tuple(matrix.shape)}.")
+    return matrix.to(working_dtype(matrix.dtype))
+
+
 def as_rows(data: Any, width: int, columns: Columns) -> Tensor:
     """Rows to transform: ``(..., width)``, with DataFrame columns put in the fitted order."""
     x, labels = as_tensor(data), columns_of(data)

@@ -60,10 +60,12 @@ class History:
         self._overlaps = self._overlaps[fits]
         self._hold(self._vectors.index_select(1, index))
 
-    def mix(self) -> Tensor:
-        """The next state."""
+    def mix(self, plain: list[int]) -> Tensor:
+        """The next state, which for the ``plain`` fits is their latest image."""
         shares = np.linalg.solve(self._overlaps, _ONES)
         shares /= shares.sum(1, keepdims=True)
+        if plain:
+            shares[plain] = np.eye(_MEMORY)[:, [self._slot]]
         return torch.bmm(self._images, to_device(shares, self._images))
 
 

@@ -15,8 +15,9 @@ _REPLICATES = 25
 _DRAWS_AT_ONCE = 2**22
 
 
-def coupon_draws(n: int, distinct: int) -> float:
-    """The expected number of draws from ``n`` rows that meets ``distinct`` of them."""
+def coupon_draws(n: int, distinct: int | None = None) -> float:
+    """The expected number of draws from ``n`` rows that meets ``distinct``, or 97.5%."""
+    distinct = math.ceil(39 * n / 40) if distinct is None else distinct
     return n * float(special.digamma(n + 1) - special.digamma(n - distinct + 1))
 
 
@@ -66,7 +67,7 @@ def _plug_in(
     weights = p / distances.where(distances > 0, math.inf)
 
     generator = torch.Generator("cpu").manual_seed(seed)
-    draws = round(coupon_draws(count, math.ceil(39 * count / 40)))
+    draws = round(coupon_draws(count))
     mean, mean_square = torch.zeros_like(pilot), torch.zeros_like(pilot[:, :1, 0])
     for _ in range(_REPLICATES):
         shares = _resample(count, draws, generator).to(rows.device)

@@ -78,7 +78,13 @@ def _fake(scale: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
 
 @primitive(_fake)
 def review(
-    scale: Tensor, spread: Tensor, residual: Tensor, strict: bool, tol: float, max_iter: int
+    scale: Tensor,
+    spread: Tensor,
+    solvable: Tensor,
+    residual: Tensor,
+    strict: bool,
+    tol: float,
+    max_iter: int,
 ) -> tuple[Tensor, Tensor]:
     """Which fits are usable, and which have converged as well.
 
@@ -88,20 +94,23 @@ def review(
     """
     low, high = scale_range(scale.dtype)
     in_range = (scale > low) & (scale < high)
-    converged = spread & in_range & (residual <= tol)
+    converged = solvable & in_range & (residual <= tol)
     if converged.all():
         return converged, converged.clone()
 
-    singular = spread & (residual == math.inf)
-    usable = spread & in_range & ~singular
+    singular = solvable & (residual == math.inf)
+    usable = solvable & in_range & ~singular
     faults = {
         "every row that counts lies on the centre, so there is no scatter to estimate. "
         "Pass at least two different rows, and check the mask.": ~spread & strict,
+        "the equation has no solution: the share of rows on the centre must be below "
+        "1 - p / kappa, or 1 - (1 - alpha) p / kappa in the convex form. Use a weight with "
+        "a larger kappa (Tyler's is only p), or mask those rows.": spread & ~solvable,
         f"the scatter is singular in {scale.dtype}: there are too few rows, dependent "
         "columns, or too many rows in one subspace. Pass ridge='auto' or a larger ridge "
-        "to robust_scatter, or use an estimator that shrinks the covariance.": singular,
+        "where there is one, or use an estimator that shrinks the covariance.": singular,
         f"the variance is outside the {low:.0e} to {high:.0e} that {scale.dtype} can carry. "
-        "Rescale the data, or use float64.": spread & ~singular & ~in_range,
+        "Rescale the data, or use float64.": solvable & ~singular & ~in_range,
     }
     for cause, fits in faults.items():
         if fits.any():

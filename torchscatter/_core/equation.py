@@ -41,6 +41,7 @@ def _fake(directions: Tensor, *_: Any) -> tuple[Tensor, ...]:
 @primitive(_fake, vjp=implicit.vjp, jvp=implicit.jvp, differentiable=2, forget=["start"])
 def fixed_point(
     directions: Tensor,
+    active: Tensor,
     mass: Tensor,
     slope: Tensor,
     offset: Tensor,
@@ -56,7 +57,7 @@ def fixed_point(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The scatter, the distances, the residual and the number of steps.
 
-    Rows without a direction need zero mass and a positive offset. A singular fit gives
+    Rows not ``active``, which have no direction, need zero mass and a positive offset. A singular fit gives
     the identity and an infinite residual. ``stop`` is ``"relative"``, the root mean square
     change in the unknown, or one of the paper's rules, which take plain steps:
     ``"scatter"``, or ``"either"`` of scatter and shrunk precision.
@@ -65,7 +66,6 @@ def fixed_point(
         return _fake(directions)  # type: ignore[return-value]
     p, dtype = directions.shape[-1], directions.dtype
     eye, tiny = identity(directions), torch.finfo(dtype).tiny
-    active = mass > 0
     counts = ranks.reduce(active.sum(-1), group).tolist()
     # A step is bound by the number of operations when the fit is small, so all that is
     # constant is folded in beforehand. First 1 / c = max(rise * distance + base, floor).

@@ -1,7 +1,7 @@
 """From rows to a fitted scatter: centre, weigh, solve, and set the scale."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -100,17 +100,20 @@ def solve(
     load: Tensor | float = 0.0,
     ridge: Tensor | float = 0.0,
     normalize: bool = True,
+    exists: Tensor | None = None,
 ) -> Fit:
     """Solve ``V = gain * mean_i w(x_i' (slope V^-1 + offset I) x_i) x_i x_i' + load I``.
 
     The rows ``x_i`` are in ``unit``. If ``normalize``, the right-hand side is brought to
     trace ``p`` and mixed with ``ridge`` of the identity. The mean is over the rows off
-    the centre, and no ``weight`` means ``w = 1``.
+    the centre, and no ``weight`` means ``w = 1``. ``exists`` is False for a fit that is
+    known to have no solution.
     """
     p = sample.directions.shape[-1]
     spread, zero = sample.size > 0, torch.zeros_like(sample.size)
+    solvable = spread if exists is None else spread & exists
     kappa, softening, threshold = (1.0, 0.0, 0.0) if weight is None else weight._terms(p)
-    mass = sample.off_centre * (kappa * gain / sample.size.clamp_min(1))
+    mass = sample.off_centre * (kappa * gain * solvable / sample.size.clamp_min(1))
     if weight is None:
         mass, slope, offset = mass * torch.exp(2 * log_radii(sample, unit)), 0.0, 1.0
     offsets, cap = ~sample.off_centre + (zero + offset), None
@@ -120,10 +123,10 @@ def solve(
         cap = threshold * inverse_squares if threshold else None
 
     ridge = zero + ridge
-    load = zero + load + ~spread  # so a fit with no spread solves to the identity
+    load = zero + load + ~solvable  # so that a hopeless fit solves to the identity
     start = _sample_shape(sample, control.group) if control.start == "sample" else None
     scatter, distances, residual, n_iter = fixed_point(
-        sample.directions, mass, zero + slope, offsets, cap, load, ridge, start,
+        sample.directions, sample.off_centre, mass, zero + slope, offsets, cap, load, ridge, start,
         normalize, control.stop, control.tol, control.max_iter, control.group,
     )  # fmt: skip
 
@@ -132,10 +135,34 @@ def solve(
     scale = median(squared, sample.off_centre, control.group) / chi_square.quantile(0.5, p)
     residual = torch.maximum(residual, sample.residual)
     usable, converged = review(
-        scale, spread, residual, control.strict, control.tol, control.max_iter
+        scale, spread, solvable, residual, control.strict, control.tol, control.max_iter
     )
     scale = scale.where(spread, 1).clamp(*scale_range(scale.dtype))
     return Fit(sample.location, scatter, scale, ridge, n_iter, usable, converged, distances)
+
+
+def share_off_centre(sample: Sample) -> Tensor:
+    """The ``gain`` that turns a mean over the rows off the centre into one over all rows."""
+    return sample.size / sample.counted.sum(-1, keepdim=True).clamp_min(1)
+
+
+def solve_unnormalized(
+    sample: Sample,
+    control: Control,
+    weight: Weight,
+    unit: Tensor | float,
+    slope: Tensor | float = 1.0,
+    offset: Tensor | float = 0.0,
+) -> Fit:
+    """``solve`` with neither normalisation nor load, where rows on the centre matter.
+
+    Multiplying the equation by the shrunk precision and taking traces shows that it has no
+    solution unless ``kappa`` times the share of other rows exceeds ``slope * p``.
+    """
+    p, gain = sample.directions.shape[-1], share_off_centre(sample)
+    exists = (weight._terms(p)[0] * gain > slope * p) | (torch.zeros_like(gain) + offset < 0)
+    terms: dict[str, Any] = {"unit": unit, "slope": slope, "offset": offset, "gain": gain}
+    return solve(sample, control, weight=weight, normalize=False, exists=exists, **terms)
 
 
 def moments(sample: Sample, control: Control, ridge: Tensor | float) -> Fit:

@@ -15,6 +15,7 @@ from . import tiled
 from .anderson import History, to_device
 
 _GROWTH = 2.0  # a mixed step may raise the best residual by this factor and still count
+_LONGEST_PAUSE = 16
 _FLOAT32_FLOOR = 1e-6  # float32 steps are not trusted to take a float64 problem below this
 _FLOAT32_PATIENCE = 4  # steps without progress before moving up to float64
 _FLOAT64_PATIENCE = 20  # steps without progress, at a tiny residual, before giving up
@@ -58,6 +59,8 @@ class _Progress:
     rate: float = 1.0
     idle: int = 0
     n_iter: int = 0
+    rejections: int = 0
+    pause: int = 0  # plain steps still to take
     mixed: bool = False
     rejected: bool = False
 
@@ -65,7 +68,11 @@ class _Progress:
         self.n_iter += 1
         self.residual = residual = residual / self.unit
         self.rejected = self.mixed and residual > _GROWTH * self.best
-        self.mixed = self.n_iter > 1 and self.best < math.inf and not self.rejected
+        self.pause -= 1
+        if self.rejected:  # far from the solution mixing can lead backward, so back off
+            self.pause = min(2**self.rejections, _LONGEST_PAUSE)
+            self.rejections += 1
+        self.mixed = self.best < math.inf and self.pause <= 0
         self.idle += 1
         if residual < self.best:
             self.rate = max(residual / self.best, 0.01)
@@ -171,7 +178,11 @@ def _run(
         for k, progress in enumerate(active):
             if progress.rejected and policy.mix:
                 history.retract(k)
-        state = history.mix() if policy.mix else image
+        state = (
+            history.mix([k for k, f in enumerate(active) if f.pause > 0 and not f.rejected])
+            if policy.mix
+            else image
+        )
 
 
 def _needs_float64(active: list[_Progress], provisional: bool, policy: Policy) -> bool:

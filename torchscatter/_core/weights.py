@@ -84,3 +84,10 @@ def evaluate(weight: Weight, squared_distances: Tensor, p: int) -> Tensor:
     kappa, offset, cap = weight._terms(p)
     denominators = (squared_distances + offset).clamp_min(cap)
     return kappa / denominators.where(denominators > 0, math.inf)
+
+
+def loss(weight: Weight, squared_distances: Tensor, p: int) -> Tensor:
+    """``rho(s)``, an antiderivative of ``w``."""
+    kappa, offset, cap = weight._terms(p)
+    logarithm = kappa * (squared_distances + offset).clamp_min(cap).log()
+    return logarithm + squared_distances.clamp_max(cap) - (cap * math.log(cap) if cap else 0)

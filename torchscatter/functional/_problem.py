@@ -10,6 +10,7 @@ from .. import _inputs, _options
 from .._core import fit as core
 from .._core import weights
 from .._core.fit import Control, Fit, Sample
+from .._core.robust import ridge_for
 from .._estimate import ScatterEstimate
 
 
@@ -21,11 +22,15 @@ class Problem:
         data: Any,
         center: Any,
         mask: Any,
+        solver: dict[str, Any] | None = None,
         *,
         named_center: str = "median",
         group: str | None = None,
-        **solver: Any,
     ) -> None:
+        solver = solver or {}
+        for name in solver:
+            if name not in ("tol", "max_iter", "start", "stop"):
+                raise TypeError(f"Unknown option {name!r}. Check its spelling in the docstring.")
         x = _inputs.as_sample(data)
         self.like = x.to(_inputs.working_dtype(x.dtype))
         self.columns = _inputs.columns_of(data)
@@ -42,6 +47,10 @@ class Problem:
     def split(self) -> Sample:
         """The rows in polar form about the centre."""
         return core.split(self.x, self.mask, self.center, self.control)
+
+    def ridge(self, sample: Sample, ridge: Any) -> Tensor:
+        """The checked ``ridge`` option for each fit."""
+        return ridge_for(sample, _options.ridge_option(ridge))
 
     def per_fit(self, name: str, value: Any, high: float = 1, hint: str = "") -> Tensor:
         """A checked coefficient for each fit."""

@@ -75,9 +75,8 @@ def robust_scatter(
     group = ranks.if_running(ranks.group_name(sync))
 
     def check() -> tuple[Tensor, tuple[Any, ...]]:
-        problem = Problem(
-            x, center, mask, group=group, tol=tol, max_iter=max_iter, start=start, stop=stop
-        )
+        solver = {"tol": tol, "max_iter": max_iter, "start": start, "stop": stop}
+        problem = Problem(x, center, mask, solver, group=group)
         recipe = _options.recipe(weight, ridge, data_scale, reweight)
         if not _options.is_auto(alpha):
             return problem.x, (

@@ -1,0 +1,194 @@
+"""The M-estimators that the paper compares with: unshrunk, or shrunk in the covariance."""
+
+import math
+from typing import Any
+
+from torch import Tensor
+
+from .. import _inputs, _options
+from .._core import fit as core
+from .._core.diagnosis import require
+from .._core.primitive import without_autocast
+from .._core.weights import Tyler, Weight, as_weight
+from .._estimate import ScatterEstimate
+from ._problem import Problem, weigh
+
+
+def tyler(
+    x: Any, *, center: str | Tensor | None = "median", mask: Any = None, **solver: Any
+) -> ScatterEstimate:
+    """Tyler's M-estimator (TME): ``V = (p / n) sum_i x_i x_i' / (x_i' V^-1 x_i)`` at trace ``p``.
+
+    Args:
+        x: ``(..., n, p)``, with ``n > p``.
+        center: As in ``robust_scatter``.
+        mask: As in ``robust_scatter``.
+        **solver: ``tol``, ``max_iter``, ``start`` and ``stop``, as in ``robust_scatter``.
+    """
+    problem = Problem(x, center, mask, solver)
+    with without_autocast(problem.x):
+        sample = problem.split()
+        fit = core.solve(sample, problem.control, weight=Tyler())
+        return problem.estimate(fit, weigh(sample, fit, Tyler(), 1.0))
+
+
+def maronna(
+    x: Any,
+    *,
+    weight: str | Weight = "t",
+    center: str | Tensor | None = "median",
+    mask: Any = None,
+    **solver: Any,
+) -> ScatterEstimate:
+    """Maronna's M-estimator: ``V = mean_i w(x_i' V^-1 x_i) x_i x_i'``, not normalised.
+
+    Args:
+        x: ``(..., n, p)``, with ``n > p``.
+        weight: A Huber or t weight with ``kappa > p``.
+        center: As in ``robust_scatter``.
+        mask: As in ``robust_scatter``.
+        **solver: As in ``tyler``.
+    """
+    problem, weight = Problem(x, center, mask, solver), as_weight(weight)
+    with without_autocast(problem.x):
+        sample = problem.split()
+        # The estimator is scale equivariant, so solve where the identity is a fair start.
+        unit = core.typical_radius(sample, None).detach()
+        fit = core.solve_unnormalized(sample, problem.control, weight, unit)
+        weights = weigh(sample, fit, weight, unit)
+        size = unit.square().where(fit.usable, 1)
+        fit = fit._replace(scatter=fit.scatter * size.unsqueeze(-1), scale=fit.scale / size)
+        return problem.estimate(fit, weights)
+
+
+def lnsmi(
+    x: Any,
+    *,
+    shrinkage: float | Tensor | str = "auto",
+    pilot: str = "tyler",
+    center: str | Tensor | None = "median",
+    mask: Any = None,
+    **solver: Any,
+) -> ScatterEstimate:
+    """Diagonally loaded normalised sample matrix inversion (Chen, Wiesel and Hero, 2011).
+
+    ``V`` is ``(1 - rho) (p / n) sum_i x_i x_i' / (x_i' V^-1 x_i) + rho I``, at trace ``p``.
+
+    Args:
+        x: ``(..., n, p)``.
+        shrinkage: ``rho`` in ``[0, 1]``, or ``"auto"`` for ``lnsmi_shrinkage``. The
+            result's ``ridge`` holds it.
+        pilot: For ``"auto"``: ``"tyler"``, which needs ``n > p``, or ``"spatial_sign"``.
+        center: As in ``robust_scatter``.
+        mask: As in ``robust_scatter``.
+        **solver: As in ``tyler``.
+    """
+    problem = Problem(x, center, mask, solver)
+    _options.choice("pilot", pilot, ("tyler", "spatial_sign"))
+    with without_autocast(problem.x):
+        sample = problem.split()
+        if not _options.is_auto(shrinkage):
+            rho = problem.per_fit("shrinkage", shrinkage, hint=" or 'auto'")
+        elif pilot == "tyler":
+            rho = _chen_wiesel_hero(
+                core.solve(sample, problem.control, weight=Tyler()).scatter, sample.size
+            )
+        else:
+            signs = sample.directions.mT @ sample.directions
+            rho = _chen_wiesel_hero(
+                signs * (problem.p / sample.size.clamp_min(1))[..., None], sample.size
+            )
+        fit = core.solve(sample, problem.control, weight=Tyler(), gain=1 - rho, load=rho)
+        return problem.estimate(fit._replace(ridge=rho), weigh(sample, fit, Tyler(), 1.0))
+
+
+def lnsmi_shrinkage(pilot: Any, n: int) -> Tensor:
+    """The Chen-Wiesel-Hero coefficient, ``(...)``, for a pilot ``(..., p, p)`` of trace ``p``.
+
+    With ``T = tr(pilot^2)`` and ``n`` rows it is, clamped to ``[0, 1]``,
+
+        (p^2 + (1 - 2/p) T) / ((p^2 - n p - 2 n) + (n + 1 + 2 (n - 1) / p) T)
+    """
+    matrix = _inputs.as_square(pilot, "pilot")
+    return _chen_wiesel_hero(matrix, _options.count("n", n)).squeeze(-1)
+
+
+def _chen_wiesel_hero(pilot: Tensor, n: Tensor | int) -> Tensor:
+    p = pilot.shape[-1]
+    # The same ratio in terms of T - p, which is small for a round pilot and would cancel.
+    excess = (pilot.square().sum((-2, -1)).unsqueeze(-1) - p).clamp_min(0)
+    base = max(p * p + p - 2, 1)
+    return ((base + (1 - 2 / p) * excess) / (base + (n + 1 + 2 * (n - 1) / p) * excess)).clamp(0, 1)
+
+
+def regularized_tyler(
+    x: Any,
+    *,
+    shrinkage: float | Tensor,
+    beta: float | Tensor | None = None,
+    center: str | Tensor | None = "median",
+    mask: Any = None,
+    **solver: Any,
+) -> ScatterEstimate:
+    """Regularised Tyler (RegTYL): ``V = beta (p / n) sum_i x_i x_i' / (x_i' V^-1 x_i) + rho I``.
+
+    It is not normalised. A solution needs ``rho > 0`` and ``beta < min(1, n / p)``.
+
+    Args:
+        x: ``(..., n, p)``.
+        shrinkage: ``rho``.
+        beta: By default ``1 - rho``, which gives ``tr V^-1 = p``.
+        center: As in ``robust_scatter``.
+        mask: As in ``robust_scatter``.
+        **solver: As in ``tyler``.
+    """
+    problem = Problem(x, center, mask, solver)
+    rho = problem.per_fit("shrinkage", shrinkage, 1 if beta is None else math.inf)
+    return _loaded(
+        problem, Tyler(), 1 - rho if beta is None else problem.per_fit("beta", beta), rho
+    )
+
+
+def kullback_leibler(
+    x: Any,
+    *,
+    penalty: float | Tensor,
+    weight: str | Weight = "tyler",
+    center: str | Tensor | None = "median",
+    mask: Any = None,
+    **solver: Any,
+) -> ScatterEstimate:
+    """The M-estimator penalised by ``penalty * (tr V^-1 + log det V)``, not normalised.
+
+        V = (mean_i w(x_i' V^-1 x_i) x_i x_i' + penalty I) / (1 + penalty)
+
+    Args:
+        x: ``(..., n, p)``.
+        penalty: Positive.
+        weight: As in ``robust_scatter``. It sees the rows in their own units.
+        center: As in ``robust_scatter``.
+        mask: As in ``robust_scatter``.
+        **solver: As in ``tyler``.
+    """
+    problem = Problem(x, center, mask, solver)
+    gain = 1 / (1 + problem.per_fit("penalty", penalty, math.inf))
+    return _loaded(problem, as_weight(weight), gain, 1 - gain)
+
+
+def _loaded(problem: Problem, weight: Weight, gain: Tensor, load: Tensor) -> ScatterEstimate:
+    with without_autocast(problem.x):
+        sample = problem.split()
+        if isinstance(weight, Tyler):
+            enough = (gain * problem.p < sample.size) | (sample.size == 0)
+            load = require(
+                load,
+                (load > 0) & (gain < 1) & enough,
+                "With Tyler's weight there is a solution only if the identity gets a positive "
+                "share and the data a share below min(1, n / p). Raise the shrinkage or penalty.",
+            )
+        else:
+            gain = gain * core.share_off_centre(sample)
+        fit = core.solve(
+            sample, problem.control, weight=weight, gain=gain, load=load, normalize=False
+        )
+        return problem.estimate(fit._replace(ridge=load), weigh(sample, fit, weight, 1.0))

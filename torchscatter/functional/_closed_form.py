@@ -1,0 +1,98 @@
+"""Estimators that need no iteration."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._core import fit as core
+from .._core.diagnosis import require
+from .._core.primitive import without_autocast
+from .._core.products import identity, trace
+from .._core.roots import inverse
+from .._core.weights import Weight
+from .._estimate import ScatterEstimate
+from ._problem import Problem
+from ._robust import robust_scatter
+
+
+def sample_covariance(
+    x: Any, *, center: str | Tensor | None = "mean", ridge: float | str = 0.0, mask: Any = None
+) -> ScatterEstimate:
+    """The sample covariance (SCM): ``covariance = mean_i x_i x_i'`` of the centred rows.
+
+    Args:
+        x: ``(..., n, p)``.
+        center: ``"mean"``, ``None`` for a known mean of zero, or a point.
+        ridge: As in ``robust_scatter``. A singular covariance is an error without it.
+        mask: As in ``robust_scatter``.
+    """
+    problem = Problem(x, center, mask, named_center="mean")
+    with without_autocast(problem.x):
+        sample = problem.split()
+        fit = core.moments(sample, problem.control, problem.ridge(sample, ridge))
+        return problem.estimate(fit, sample.counted.to(problem.x.dtype))
+
+
+def spatial_sign_covariance(
+    x: Any,
+    *,
+    weight: str | Weight = "tyler",
+    center: str | Tensor | None = "median",
+    ridge: float | str = 0.0,
+    data_scale: float | str = "auto",
+    mask: Any = None,
+) -> ScatterEstimate:
+    """The spatial sign covariance: ``mean_i w(|x_i|^2) x_i x_i'`` at trace ``p``.
+
+    Tyler's weight gives the SSCM, and any other a generalised SSCM. This is
+    ``robust_scatter`` at ``alpha = 1``, and the arguments are the same.
+    """
+    return robust_scatter(
+        x, alpha=1.0, weight=weight, center=center, ridge=ridge, data_scale=data_scale, mask=mask
+    )
+
+
+def efron_morris(
+    x: Any,
+    *,
+    alpha: float | Tensor | None = None,
+    beta: float | Tensor | None = None,
+    center: str | Tensor | None = "mean",
+    mask: Any = None,
+) -> Tensor:
+    """The Efron-Morris precision estimate ``beta S^-1 + alpha I``, as ``(..., p, p)``.
+
+    ``S`` is the sample covariance. Below, ``m`` is ``n``, or ``n - 1`` if the mean is
+    estimated. The defaults are those of Efron and Morris (1976).
+
+    Args:
+        x: ``(..., n, p)``.
+        alpha: At least 0. By default ``(p^2 + p - 2) / (n tr S)``.
+        beta: At least 0. By default ``(m - p - 1) / n``, which must be positive.
+        center: As in ``sample_covariance``.
+        mask: As in ``robust_scatter``.
+    """
+    problem = Problem(x, center, mask, named_center="mean")
+    p = problem.p
+    with without_autocast(problem.x):
+        sample = problem.split()
+        fit = core.moments(sample, problem.control, 0.0)
+        covariance = fit.scatter * fit.scale.unsqueeze(-1)
+        n = sample.counted.sum(-1, keepdim=True).clamp_min(1).to(covariance.dtype)
+        if beta is None:
+            gain = (n - isinstance(center, str) - p - 1) / n
+            gain = require(
+                gain, gain > 0, "The default beta needs n > p + 2. Add rows, or pass beta."
+            )
+        else:
+            gain = problem.per_fit("beta", beta, math.inf)
+        if alpha is None:
+            shift = (p * p + p - 2) / (n * trace(covariance))
+        else:
+            shift = problem.per_fit("alpha", alpha, math.inf)
+        precision = torch.addcmul(
+            shift[..., None] * identity(covariance), gain[..., None], inverse(covariance)
+        )
+        return precision.reshape(*problem.fits, p, p)
