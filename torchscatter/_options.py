@@ -108,7 +108,7 @@ def control(
     """The options of the solver, with the tolerance that suits ``dtype`` and ``stop``."""
     paper = choice("stop", stop, ("relative", "paper")) == "paper"
     if tol is None:
-        tol = 1e-6 if paper else 1e-10 if dtype == torch.float64 else 3e-5
+        tol = 1e-6 if paper else 1e-10 if dtype == torch.float64 else 1e-4
     return Control(
         tol=number("tol", tol, math.inf, strict=True, hint=" or None"),
         max_iter=count("max_iter", max_iter),

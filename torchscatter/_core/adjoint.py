@@ -16,7 +16,7 @@ from . import ranks, tiled
 from .diagnosis import warn_if_adjoint_unconverged
 from .primitive import primitive
 from .products import dot, gram, quadratic, symmetric
-from .solver import Policy, Step, iterate
+from .solver import MOST_LEVERAGE, Policy, Step, iterate
 
 _TIGHTEST = 1e-12  # rounding keeps the relative residual from going much lower
 
@@ -81,14 +81,13 @@ def linear_solve(
         size = ranks.reduce(target.abs().sum(1, keepdim=True), group)
     target = (target / size).nan_to_num_(0, 0, 0)
 
+    # K_ii = natural_i^2, so the diagonal can be moved to the left-hand side and divided out.
     gain = gain.unsqueeze(-1) * natural
-    operands = [
-        target,
-        gain,
-        gain * spread.unsqueeze(-1),
-        (collect.unsqueeze(-1) / natural).mT,
-        natural,
-    ]
+    leverage = (gain * natural).clamp_(0, MOST_LEVERAGE)
+    stretch = 1 / (1 - leverage)
+    target, gain = target * stretch, gain * stretch
+    rank_one = gain * spread.unsqueeze(-1), (collect.unsqueeze(-1) / natural).mT
+    operands = [target, gain, 1 - stretch, *rank_one, natural]
     policy = Policy(max(tol, _TIGHTEST), max_iter, group)
     solution = iterate(functools.partial(_step, group), target, [left, right], operands, policy)
     warn_if_adjoint_unconverged(max(solution.residuals), policy.tol, max_iter)
@@ -102,10 +101,12 @@ def _step(
     right: Tensor,
     target: Tensor,
     gain: Tensor,
+    diagonal: Tensor,
     spread: Tensor,
     collect: Tensor,
     natural: Tensor,
 ) -> Step:
     pooled = ranks.reduce(tiled.gram(right, (state / natural).to(right.dtype)), group)
     total = ranks.reduce(torch.bmm(collect, state), group)
-    return Step(target.addcmul(gain, tiled.quadratic(left, pooled)).addcmul_(spread, total))
+    image = target.addcmul(gain, tiled.quadratic(left, pooled))
+    return Step(image.addcmul_(diagonal, state).addcmul_(spread, total))

@@ -24,7 +24,7 @@ from .anderson import to_device
 from .primitive import primitive
 from .products import dot, identity, symmetric
 from .roots import inverse, inverse_cholesky
-from .solver import Policy, Step, iterate
+from .solver import MOST_LEVERAGE, Policy, Step, iterate
 
 
 def _fake(directions: Tensor, *_: Any) -> tuple[Tensor, ...]:
@@ -66,7 +66,7 @@ def fixed_point(
         return _fake(directions)  # type: ignore[return-value]
     p, dtype = directions.shape[-1], directions.dtype
     eye, tiny = identity(directions), torch.finfo(dtype).tiny
-    counts = ranks.reduce(active.sum(-1), group).tolist()
+    counts = ranks.reduce(active.sum(-1, keepdim=True), group).clamp_min_(1).double()
     # A step is bound by the number of operations when the fit is small, so all that is
     # constant is folded in beforehand. First 1 / c = max(rise * distance + base, floor).
     per_mass = mass.double().clamp_min(1e-280).reciprocal_().unsqueeze(-1)
@@ -75,6 +75,14 @@ def fixed_point(
     load, ridge = load.unsqueeze(-1), ridge.unsqueeze(-1)
     share = ((1 - ridge) * p).clamp_min_(tiny**0.5).reciprocal_() if normalize else None
     rest = None if share is None else share * load * p
+
+    level = stretch = None
+    if normalize and stop == "relative":
+        # Normalisation undoes a move that all rows share, so drop that part. And a row's
+        # own leverage undoes a known share of its move, so lengthen the rest.
+        level = (active / counts).unsqueeze(1) * (load == 0)
+        leverage = (slope * p / counts / (slope + offset)) * (cap is None)
+        stretch = (active / (1 - leverage.clamp_max_(MOST_LEVERAGE))).unsqueeze(-1)
 
     first, previous = active.unsqueeze(-1), None
     if start is not None:
@@ -86,9 +94,9 @@ def fixed_point(
         functools.partial(_step, eye, stop, group),
         _unknown(first, *terms),
         [directions],
-        [load * eye, ridge * eye, share, rest, previous, slope, *terms],
+        [load * eye, ridge * eye, share, rest, level, stretch, previous, slope, *terms],
         Policy(tol, max_iter, group, mix=stop == "relative"),
-        [max(1, count) ** 0.5 for count in counts] if stop == "relative" else None,
+        [count**0.5 for (count,) in counts.tolist()] if stop == "relative" else None,
     )
 
     scatter, distances, factor = solution.extras
@@ -125,6 +133,8 @@ def _step(
     flooring: Tensor,
     share: Tensor | None,
     rest: Tensor,
+    level: Tensor | None,
+    stretch: Tensor,
     previous: Tensor | None,
     slope: Tensor,
     *terms: Tensor | None,
@@ -137,7 +147,11 @@ def _step(
     lower, failure = torch.linalg.cholesky_ex(scatter.mT)
     factor = torch.linalg.solve_triangular(lower, eye.to(lower.dtype), upper=False).mT
     distances = tiled.squared_norms(directions, factor)
-    image = _unknown(distances, *terms).add_(failure.view(-1, 1, 1), alpha=1e300)
+    image = _unknown(distances, *terms)
+    if level is not None:
+        move = image.sub_(state)
+        image = state.addcmul(stretch, move.sub_(ranks.reduce(torch.bmm(level, move), group)))
+    image.add_(failure.view(-1, 1, 1), alpha=1e300)
 
     residual = None
     if previous is not None:

@@ -14,6 +14,7 @@ from torch import Tensor
 from . import tiled
 from .anderson import History, to_device
 
+MOST_LEVERAGE = 0.45  # maps lengthen a move by 1 / (1 - leverage); under 2 is always stable
 _GROWTH = 2.0  # a mixed step may raise the best residual by this factor and still count
 _LONGEST_PAUSE = 16
 _FLOAT32_FLOOR = 1e-6  # float32 steps are not trusted to take a float64 problem below this

@@ -58,7 +58,7 @@ def robust_scatter(
             covariance. Scores from it are not masked by a cluster of outliers.
         mask: ``(..., n)``, boolean: True for the rows that count.
         tol: The root mean square relative change in ``d_i`` at which to stop. By default
-            1e-10 in float64 and 3e-5 in float32.
+            1e-10 in float64 and 1e-4 in float32.
         max_iter: The most steps to take, forward and again backward.
         generator: The source of randomness for ``alpha="auto"``.
         start: ``"identity"``, or ``"sample"`` for the sample covariance, as in the paper.
