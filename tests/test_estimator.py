@@ -39,7 +39,7 @@ def test_alpha_one_is_the_spatial_sign_covariance():
 
 
 @pytest.mark.parametrize("weight", WEIGHTS)
-@pytest.mark.parametrize(("n", "ridge"), [(50, 1e-5), (9, 0.0625), (5, 0.25)])
+@pytest.mark.parametrize(("n", "ridge"), [(50, 1e-5), (9, 0.05), (5, 0.2)])
 def test_defaults_match_a_plain_loop(weight, n, ridge):
     x = rows(n, 6) + 3
     est = ts.robust_scatter(x, weight=weight)

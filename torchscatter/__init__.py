@@ -4,7 +4,9 @@ from . import functional, theory
 from ._core.diagnosis import ConvergenceWarning
 from ._core.weights import Huber, StudentT, Tyler
 from ._estimate import ScatterEstimate
+from ._nn.detector import OutlierDetector
 from ._nn.layer import RobustScatter
+from ._nn.recompute import update_running_stats
 from .functional import mahalanobis, robust_scatter, whiten
 
 __version__ = "0.1.0"
@@ -12,6 +14,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
     "Huber",
+    "OutlierDetector",
     "RobustScatter",
     "ScatterEstimate",
     "StudentT",
@@ -20,5 +23,6 @@ __all__ = [
     "mahalanobis",
     "robust_scatter",
     "theory",
+    "update_running_stats",
     "whiten",
 ]

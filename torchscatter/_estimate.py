@@ -1,6 +1,7 @@
 """The result of every estimator."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,9 @@ from ._core.primitive import without_autocast
 from ._core.products import identity
 from ._core.roots import inverse
 from ._inputs import Columns
+from ._options import check_format
+
+_FORMAT = 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +43,13 @@ class ScatterEstimate:
     n_iter: Tensor
     converged: Tensor
     columns: Columns = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"format": _FORMAT, **vars(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        check_format("ScatterEstimate", state["format"], _FORMAT)
+        vars(self).update({field.name: state[field.name] for field in fields(self)})
 
     @property
     def covariance(self) -> Tensor:

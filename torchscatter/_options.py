@@ -112,6 +112,7 @@ def control(
     return Control(
         tol=number("tol", tol, math.inf, strict=True, hint=" or None"),
         max_iter=count("max_iter", max_iter),
+        dtype=dtype,
         strict=strict,
         group=group,
         start=choice("start", start, ("identity", "sample")),
@@ -119,10 +120,24 @@ def control(
     )
 
 
-def draw_seed(generator: Any) -> Tensor:
-    """One seed from ``generator``, or from the global state if there is none."""
+def check_generator(generator: Any) -> None:
+    """Refuse anything but a generator or ``None``, a seed above all."""
     if generator is not None and not isinstance(generator, torch.Generator):
         raise TypeError(f"generator must be a torch.Generator or None, got {generator!r}.")
+
+
+def draw_seed(generator: Any) -> Tensor:
+    """One seed from ``generator``, or from the global state if there is none."""
+    check_generator(generator)
     if generator is None:
         return torch.randint(2**62, (), device="cpu")
     return torch.randint(2**62, (), generator=generator, device=generator.device)
+
+
+def check_format(owner: str, stored: int, current: int) -> None:
+    """Refuse state that a later release wrote."""
+    if stored > current:
+        raise RuntimeError(
+            f"This {owner} state has format {stored}, but this release reads formats up to "
+            f"{current}. Upgrade torchscatter."
+        )

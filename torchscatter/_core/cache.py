@@ -28,8 +28,9 @@ def lookup(covariance: Tensor, method: str) -> Tensor:
                 "The running covariance holds NaN or infinity, which training never puts there. "
                 "Reload the state, or call reset_running_stats() and fit()."
             )
-        with torch.inference_mode(False), torch.no_grad(), without_autocast(covariance):
-            entries[key] = covariance.clone(), roots.factorise(covariance, method)
+        with torch.inference_mode(False), without_autocast(covariance):
+            seen = covariance.detach().clone()
+            entries[key] = seen, roots.factorise(seen, method)
     return entries[key][1]
 
 

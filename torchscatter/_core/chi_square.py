@@ -2,14 +2,19 @@
 
 import torch
 from scipy import special
-
-
-@torch.compiler.assume_constant_result
-def _quantile(level: float, p: int) -> float:
-    return float(special.chdtri(p, 1 - level))
+from torch.fx.experimental.symbolic_shapes import guard_scalar
 
 
 def quantile(level: float, p: int) -> float:
     """The ``level`` quantile of chi-square with ``p`` degrees of freedom."""
-    # Indexing a range makes a symbolic width concrete; the constant depends on its value.
-    return _quantile(level, len(range(p)))
+    return _evaluate("chdtri", guard_scalar(p), 1 - guard_scalar(level))
+
+
+def cdf(value: float, p: int) -> float:
+    """The chance that chi-square with ``p`` degrees of freedom is below ``value``."""
+    return _evaluate("chdtr", guard_scalar(p), guard_scalar(value))
+
+
+@torch.compiler.assume_constant_result
+def _evaluate(function: str, p: float, argument: float) -> float:
+    return float(getattr(special, function)(p, argument))

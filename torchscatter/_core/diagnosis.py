@@ -82,6 +82,7 @@ def review(
     spread: Tensor,
     solvable: Tensor,
     residual: Tensor,
+    dtype: torch.dtype,
     strict: bool,
     tol: float,
     max_iter: int,
@@ -90,9 +91,9 @@ def review(
 
     An unusable fit is a warning, so that it does not cost the others their results, and an
     error if ``strict`` and there are no others. A fit with no ``spread`` is ordinary in
-    training, so it is reported only if ``strict``.
+    training, so it is reported only if ``strict``. The scale must suit ``dtype``.
     """
-    low, high = scale_range(scale.dtype)
+    low, high = scale_range(dtype)
     in_range = (scale > low) & (scale < high)
     converged = solvable & in_range & (residual <= tol)
     if converged.all():
@@ -109,7 +110,7 @@ def review(
         f"the scatter is singular in {scale.dtype}: there are too few rows, dependent "
         "columns, or too many rows in one subspace. Pass ridge='auto' or a larger ridge "
         "where there is one, or use an estimator that shrinks the covariance.": singular,
-        f"the variance is outside the {low:.0e} to {high:.0e} that {scale.dtype} can carry. "
+        f"the variance is outside the {low:.0e} to {high:.0e} that {dtype} can carry. "
         "Rescale the data, or use float64.": solvable & ~singular & ~in_range,
     }
     for cause, fits in faults.items():

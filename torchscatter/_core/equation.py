@@ -57,10 +57,10 @@ def fixed_point(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The scatter, the distances, the residual and the number of steps.
 
-    Rows not ``active``, which have no direction, need zero mass and a positive offset. A singular fit gives
-    the identity and an infinite residual. ``stop`` is ``"relative"``, the root mean square
-    change in the unknown, or one of the paper's rules, which take plain steps:
-    ``"scatter"``, or ``"either"`` of scatter and shrunk precision.
+    Rows not ``active``, which have no direction, need zero mass and a positive offset. A
+    singular fit gives the identity and an infinite residual. ``stop`` is ``"relative"``,
+    the root mean square change in the unknown, or one of the paper's rules, which take
+    plain steps: ``"scatter"``, or ``"either"`` of scatter and shrunk precision.
     """
     if len(directions) == 0:
         return _fake(directions)  # type: ignore[return-value]

@@ -10,9 +10,9 @@ from . import chi_square, ranks
 from .diagnosis import review, scale_range
 from .equation import fixed_point
 from .polar import polar
-from .products import gram, trace
+from .products import gram, identity, trace
 from .quantiles import median
-from .weights import Weight
+from .weights import Tyler, Weight
 
 
 class Control(NamedTuple):
@@ -20,6 +20,7 @@ class Control(NamedTuple):
 
     tol: float
     max_iter: int
+    dtype: torch.dtype  # in which the covariance will be kept
     strict: bool = True
     group: str | None = None
     start: str = "identity"
@@ -67,11 +68,11 @@ def split(x: Tensor, mask: Tensor | None, center: Tensor | str | None, control: 
 
 
 def auto_ridge(count: Tensor, p: int) -> Tensor:
-    """Tiny from ``2 p`` rows up, rising to a quarter at ``p`` rows and below.
+    """Tiny from ``2 p`` rows up, rising to 0.2 at ``p`` rows and below.
 
     The tiny value grows with ``p`` so that float32 can add it to an eigenvalue near ``p``.
     """
-    return (0.25 * (2 - count / p).clamp(0, 1).square()).clamp_min(max(1e-5, 5e-7 * p))
+    return (0.2 * (2 - count / p).clamp(0, 1).square()).clamp_min(max(1e-5, 5e-7 * p))
 
 
 def typical_radius(sample: Sample, group: str | None) -> Tensor:
@@ -135,8 +136,16 @@ def solve(
     scale = median(squared, sample.off_centre, control.group) / chi_square.quantile(0.5, p)
     residual = torch.maximum(residual, sample.residual)
     usable, converged = review(
-        scale, spread, solvable, residual, control.strict, control.tol, control.max_iter
+        scale,
+        spread,
+        solvable,
+        residual,
+        control.dtype,
+        control.strict,
+        control.tol,
+        control.max_iter,
     )
+    scatter = scatter.where(usable.unsqueeze(-1), identity(scatter))
     scale = scale.where(spread, 1).clamp(*scale_range(scale.dtype))
     return Fit(sample.location, scatter, scale, ridge, n_iter, usable, converged, distances)
 
@@ -153,12 +162,16 @@ def solve_unnormalized(
     unit: Tensor | float,
     slope: Tensor | float = 1.0,
     offset: Tensor | float = 0.0,
+    convex: bool = False,
 ) -> Fit:
     """``solve`` with neither normalisation nor load, where rows on the centre matter.
 
     Multiplying the equation by the shrunk precision and taking traces shows that it has no
     solution unless ``kappa`` times the share of other rows exceeds ``slope * p``.
+    ``convex`` says that ``slope + offset = 1``.
     """
+    if convex and isinstance(weight, Tyler):  # its solution has trace p of its own accord
+        return solve(sample, control, weight=weight, slope=slope, offset=offset)
     p, gain = sample.directions.shape[-1], share_off_centre(sample)
     exists = (weight._terms(p)[0] * gain > slope * p) | (torch.zeros_like(gain) + offset < 0)
     terms: dict[str, Any] = {"unit": unit, "slope": slope, "offset": offset, "gain": gain}

@@ -6,20 +6,26 @@ import torch
 from torch import Tensor
 
 from . import ranks
+from .anderson import to_device
 from .primitive import primitive
 
 
 def quantile(values: Tensor, level: float, group: str | None) -> Tensor:
-    """The value at place ``floor(level * (count - 1))`` of the last axis, which is kept."""
-    if group is None and values.shape[-1] == 0:
-        return values.new_full((*values.shape[:-1], 1), math.nan)
-    if group is None and level == 0.5:
+    """One of ``quantiles``."""
+    if group is None and level == 0.5 and values.shape[-1]:
         return values.nanmedian(-1, keepdim=True).values
+    return quantiles(values, [level], group)
+
+
+def quantiles(values: Tensor, levels: list[float], group: str | None) -> Tensor:
+    """The values nearest to ``levels``, rounding a half down, in place of the last axis."""
     count = ranks.reduce((~values.isnan()).sum(-1, keepdim=True), group)
-    place = (level * (count - 1).double()).long().clamp_min(0)
+    places = (to_device(levels, values) * (count - 1) + 0.499).long().clamp_min(0)
     if group is None:
-        return values.sort(-1).values.gather(-1, place)
-    return _radix_select(values, place, group).where(count > 0, math.nan)
+        padded = torch.nn.functional.pad(values, (0, 1), value=math.nan)  # there may be no rows
+        return padded.sort(-1).values.gather(-1, places)
+    copies = values.unsqueeze(-2).expand(*places.shape, -1)
+    return _radix_select(copies, places.unsqueeze(-1), group).squeeze(-1).where(count > 0, math.nan)
 
 
 def _radix_select(values: Tensor, place: Tensor, group: str) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from .bootstrap import bootstrap_alpha
 from .fit import Control, Fit, Sample, auto_ridge, moments, solve, split, typical_radius
-from .reweight import clean_rows
+from .reweight import clean_rows, consistency
 from .weights import Tyler, Weight
 
 
@@ -20,6 +20,15 @@ class Recipe(NamedTuple):
     reweight: bool
 
 
+class Robust(NamedTuple):
+    """After reweighting, the sample counts only the kept rows."""
+
+    sample: Sample
+    fit: Fit
+    alpha: Tensor
+    law: Tensor | None = None  # (b, 3): a new clean row scores ``law[0] * F(law[1], law[2])``
+
+
 def fit_robust(
     x: Tensor,
     mask: Tensor | None,
@@ -28,8 +37,8 @@ def fit_robust(
     seed: Tensor | None,
     recipe: Recipe,
     control: Control,
-) -> tuple[Sample, Fit, Tensor]:
-    """The sample, the fit and ``alpha``, which is bootstrapped from ``seed`` if not given."""
+) -> Robust:
+    """Fit ``x``. Without ``alpha``, it is bootstrapped from ``seed``."""
     sample = split(x, mask, center, control)
     ridge = ridge_for(sample, recipe.ridge)
     if alpha is None:
@@ -39,11 +48,20 @@ def fit_robust(
     fit = solve(
         sample, control, weight=recipe.weight, unit=unit, slope=1 - alpha, offset=alpha, ridge=ridge
     )
-    if recipe.reweight:
-        kept = clean_rows(sample.radii, fit.distances, sample.counted, control.group)
-        sample = split(x, kept, "mean" if isinstance(center, str) else center, control)
-        fit = moments(sample, control, ridge_for(sample, recipe.ridge))
-    return sample, fit, alpha
+    if not recipe.reweight:
+        return Robust(sample, fit, alpha)
+
+    find_mean = isinstance(center, str)
+    kept, law = clean_rows(
+        sample.directions, sample.radii, sample.counted, fit.distances, find_mean, control.group
+    )
+    sample = split(x, kept, "mean" if find_mean else center, control)
+    refit = moments(sample, control, ridge_for(sample, recipe.ridge))
+    correction = consistency(x.shape[-1])
+    refit = refit._replace(
+        scale=refit.scale * correction, n_iter=fit.n_iter, converged=fit.converged & refit.converged
+    )
+    return Robust(sample, refit, alpha, torch.cat([law[:, :1] / correction, law[:, 1:]], 1))
 
 
 def ridge_for(sample: Sample, ridge: float | None) -> Tensor:

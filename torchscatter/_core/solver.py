@@ -138,7 +138,7 @@ def _run(
     """Finish one chunk of fits, giving the results of each set that finished together."""
     history = History(state, policy.group if policy.sharded else None)
     rows = _rows_of(given, active, dtype)
-    pieces = []
+    pieces: list[tuple[list[int], list[Tensor]]] = []
     while True:
         image, extras, measured = step(state, *rows, *operands)
         for progress, residual in zip(active, history.record(state, image, measured), strict=True):

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
+from .matmul import matmul
 from .products import dot
 
 
 def _in_steps(centred: Tensor, whitener: Tensor) -> tuple[Tensor, Tensor]:
     """The whitened rows as a product: rows that are safe to square, and a size for each."""
     size = centred.detach().abs().amax(-1, keepdim=True).clamp_min(1)
-    return (centred / size) @ whitener, size
+    return matmul(centred / size, whitener), size
 
 
 def clipped(centred: Tensor, whitener: Tensor, radius: float) -> Tensor:

@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 from .. import _inputs, _options
 from .._core import cache, chi_square, ranks, roots, transform
 from .._core.fit import Fit, Sample
+from .._core.matmul import matmul
 from .._core.primitive import without_autocast
 from .._core.robust import fit_robust
 from .._core.weights import Weight
@@ -132,9 +133,7 @@ class RobustScatter(StatisticsModule):
         }
         for name, buffer in running.items():
             self.register_buffer(name, buffer if track_running_stats else None)
-        self._tensor_options(
-            precise.new_empty(groups, 0, size, device="cpu" if precise.is_meta else None)
-        )
+        self._tensor_options(precise.new_empty(groups, 0, size))
         self.reset_parameters()
         self._remember_covariance()
 
@@ -249,7 +248,8 @@ class RobustScatter(StatisticsModule):
             )
         x = _inputs.as_tensor(data)
         if isinstance(data, Tensor) and not data.is_floating_point():
-            x = x.to(next((t.dtype for t in self.parameters()), torch.get_default_dtype()))
+            own = (t.dtype for t in (*self.parameters(), *self.buffers()) if t.is_floating_point())
+            x = x.to(next(own, torch.get_default_dtype()))
         rows, flags = self._layout.flatten(x, mask)
         return rows, (flags, x)
 
@@ -257,17 +257,20 @@ class RobustScatter(StatisticsModule):
         self, rows: Tensor, mask: Tensor | None, group: str | None, strict: bool
     ) -> tuple[Sample, Fit]:
         control = _options.control(rows.dtype, self.tol, self.max_iter, strict=strict, group=group)
+        if self.track_running_stats and self.running_covariance.dtype == torch.float32:
+            control = control._replace(dtype=torch.float32)
         return fit_robust(rows, mask, *self._tensor_options(rows), self._recipe, control)[:2]
 
     def _by_batch(self, rows: Tensor, mask: Tensor | None, group: str | None) -> Tensor:
         sample, fit = self._fit(rows, mask, group, strict=False)
         if self.training and self.track_running_stats:
-            with torch.no_grad():
-                # A constant feature has a location to track, though it has no covariance.
-                located = ranks.row_sum(sample.counted, group) > 1
-                self.num_batches_tracked.add_(located.any())
-                share = 1 / self.num_batches_tracked.clamp_min(1).double()
-                self._track(fit, located, share if self.momentum is None else self.momentum)
+            # A constant feature has a location to track, though it has no covariance.
+            located = ranks.row_sum(sample.counted, group) > 1
+            self.num_batches_tracked.add_(located.any())
+            if self.momentum is None:
+                self._track(fit, located, 1 / self.num_batches_tracked.clamp_min(1).double())
+            else:
+                self._track(fit, located, self.momentum)
 
         scoring = self.output == "mahalanobis"
         whitener = roots.whitener(fit.scatter, "cholesky" if scoring else self.method)
@@ -312,9 +315,9 @@ class RobustScatter(StatisticsModule):
 
     def _linear(self, centred: Tensor, whitener: Tensor) -> Tensor:
         if not self.affine:
-            return torch.bmm(centred, whitener)
+            return matmul(centred, whitener)
         weight, bias = self._affine(centred)
-        return torch.baddbmm(bias, centred, whitener * weight)
+        return matmul(centred, whitener * weight).add_(bias)
 
     def _affine(self, like: Tensor) -> tuple[Tensor, Tensor]:
         by_group = self._layout.by_group
@@ -329,8 +332,7 @@ class RobustScatter(StatisticsModule):
             (self.running_location, fit.location, located),
             (self.running_covariance, covariance, fit.usable.unsqueeze(-1)),
         ):
-            batch = batch.detach().to(running.dtype)
-            running.lerp_(batch.where(valid & batch.isfinite().all(), running), share)
+            running.lerp_(batch.detach().to(running.dtype).where(valid, running), share)
 
     def _running_whitener(self) -> Tensor:
         method = "cholesky" if self.output == "mahalanobis" else self.method

@@ -8,6 +8,7 @@ from torch import Tensor
 from .. import _inputs, _options
 from .._core import roots, transform
 from .._core.diagnosis import require_finite
+from .._core.matmul import matmul
 from .._core.primitive import without_autocast
 from .._estimate import ScatterEstimate
 
@@ -29,7 +30,8 @@ def whiten(x: Any, est: ScatterEstimate, method: str = "zca", *, mask: Any = Non
     _options.choice("method", method, roots.METHODS)
     centred, dtype = _centre(x, est, mask)
     with without_autocast(centred):
-        return (centred @ _whitener(est, method).to(centred.dtype)).to(dtype)
+        white = matmul(torch.atleast_2d(centred), _whitener(est, method).to(centred.dtype))
+    return white.reshape(centred.shape).to(dtype)
 
 
 def mahalanobis(x: Any, est: ScatterEstimate, shrunk: bool = False, *, mask: Any = None) -> Tensor:
@@ -52,9 +54,8 @@ def mahalanobis(x: Any, est: ScatterEstimate, shrunk: bool = False, *, mask: Any
             factor = factor / est.scale.sqrt()[..., None, None]
         else:
             factor = _whitener(est, "cholesky")
-        return transform.saturate(
-            transform.squared_distances(centred, factor.to(centred.dtype)), dtype
-        )
+        scores = transform.squared_distances(torch.atleast_2d(centred), factor.to(centred.dtype))
+    return transform.saturate(scores.reshape(centred.shape[:-1]), dtype)
 
 
 def _whitener(est: ScatterEstimate, method: str) -> Tensor:

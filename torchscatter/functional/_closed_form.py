@@ -82,7 +82,7 @@ def efron_morris(
         covariance = fit.scatter * fit.scale.unsqueeze(-1)
         n = sample.counted.sum(-1, keepdim=True).clamp_min(1).to(covariance.dtype)
         if beta is None:
-            gain = (n - isinstance(center, str) - p - 1) / n
+            gain = (n - p - (2 if isinstance(center, str) else 1)) / n
             gain = require(
                 gain, gain > 0, "The default beta needs n > p + 2. Add rows, or pass beta."
             )

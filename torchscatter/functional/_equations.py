@@ -44,7 +44,7 @@ def unnormalized_scatter(
     problem = Problem(x, center, mask, solver)
     convex = _options.choice("form", form, ("additive", "convex")) == "convex"
     shift = problem.per_fit("alpha", alpha, 1 if convex else math.inf)
-    return _solve(problem, as_weight(weight), 1 - shift if convex else 1.0, shift)
+    return _solve(problem, as_weight(weight), 1 - shift if convex else 1.0, shift, convex)
 
 
 def renyi(
@@ -74,18 +74,18 @@ def renyi(
     problem = Problem(x, center, mask, solver)
     orders = problem.per_fit("order", order, math.inf)
     slope = 1 / require(orders, orders > 0, "order must be positive.")
-    return _solve(problem, as_weight(weight), slope, 1 - slope)
+    return _solve(problem, as_weight(weight), slope, 1 - slope, convex=True)
 
 
 def _solve(
-    problem: Problem, weight: Weight, slope: Tensor | float, shift: Tensor
+    problem: Problem, weight: Weight, slope: Tensor | float, shift: Tensor, convex: bool
 ) -> ScatterEstimate:
     control = problem.control
     if control.stop != "relative":
         control = control._replace(stop="either")
     with without_autocast(problem.x):
         sample = problem.split()
-        fit = core.solve_unnormalized(sample, control, weight, 1.0, slope, shift)
+        fit = core.solve_unnormalized(sample, control, weight, 1.0, slope, shift, convex)
         top = torch.linalg.eigvalsh(fit.scatter.detach())[:, -1:]
         message = "The shrunk precision is not positive definite. Use an order nearer to 1."
         shift = require(shift, (slope + shift * top > 0) | (shift >= 0), message)

@@ -51,7 +51,7 @@ def robust_scatter(
         center: ``"median"`` for the spatial median, ``None`` for a known mean of zero, or
             a point, ``(..., p)``.
         ridge: A floor under the eigenvalues, in ``[0, 1]``. ``"auto"`` is
-            ``max(1e-5, 5e-7 p)`` from ``n = 2 p`` up, and rises to 0.25 at ``n <= p``.
+            ``max(1e-5, 5e-7 p)`` from ``n = 2 p`` up, and rises to 0.2 at ``n <= p``.
         data_scale: Rows are divided by this before a Huber or t weight sees them.
             ``"auto"`` gives them the median length of standard Gaussian rows.
         reweight: Use the estimate only to find the clean rows, and return their mean and
@@ -78,6 +78,7 @@ def robust_scatter(
         solver = {"tol": tol, "max_iter": max_iter, "start": start, "stop": stop}
         problem = Problem(x, center, mask, solver, group=group)
         recipe = _options.recipe(weight, ridge, data_scale, reweight)
+        _options.check_generator(generator)
         if not _options.is_auto(alpha):
             return problem.x, (
                 problem,
@@ -91,7 +92,7 @@ def robust_scatter(
     _, (problem, recipe, given_alpha, seed) = ranks.check_together(check, x, group)
     control = problem.control._replace(stop="either") if stop == "paper" else problem.control
     with without_autocast(problem.x):
-        sample, fit, used = fit_robust(
+        sample, fit, used, _ = fit_robust(
             problem.x, problem.mask, problem.center, given_alpha, seed, recipe, control
         )
         if reweight:

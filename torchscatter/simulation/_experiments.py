@@ -15,6 +15,7 @@ from .._core.diagnosis import ConvergenceWarning
 from .._estimate import ScatterEstimate
 from ._data import Device, Setting, covariance, draw, seed_for
 
+_ALPHAS = tuple(k / 20 for k in range(21))
 _TRIALS_AT_ONCE = 250
 _TOLERANCE = {torch.float64: 1e-6, torch.float32: None}
 Fits = Iterator[tuple[str, float | None, ScatterEstimate]]
@@ -69,7 +70,7 @@ def compare_estimators(
 
 def sweep_alpha(
     setting: Setting,
-    alphas: Sequence[float] = tuple(k / 20 for k in range(21)),
+    alphas: Sequence[float] = _ALPHAS,
     *,
     trials: int = 1000,
     seed: int = 0,

@@ -1,0 +1,50 @@
+"""Recompute running statistics, for use after weight averaging."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import nn
+from torch.nn.modules.batchnorm import _BatchNorm
+
+from .layer import RobustScatter
+
+
+@torch.no_grad()
+def update_running_stats(
+    loader: Iterable[Any], model: nn.Module, device: torch.device | str | None = None
+) -> None:
+    """Set the statistics of every RobustScatter and BatchNorm to their average over a pass.
+
+    It stands in for ``torch.optim.swa_utils.update_bn``, which knows only BatchNorm. If the
+    pass fails, the old statistics are kept.
+
+    Args:
+        loader: Yields inputs, or lists or tuples that start with one.
+        model: It runs in training mode; each module's mode is then restored.
+        device: Where to move the inputs.
+    """
+    layers = [m for m in model.modules() if isinstance(m, (RobustScatter, _BatchNorm))]
+    settings = [(layer, layer.momentum) for layer in layers]
+    modes = [(module, module.training) for module in model.modules()]
+    saved = [(buffer, buffer.clone()) for layer in layers for buffer in layer.buffers()]
+    try:
+        for layer in layers:
+            layer.reset_running_stats()
+            layer.momentum = None
+        model.train()
+        inputs = None
+        for batch in loader:
+            inputs = batch[0] if isinstance(batch, (list, tuple)) else batch
+            model(inputs if device is None else inputs.to(device))
+        if inputs is None:
+            raise ValueError("The loader gave no batches. Pass one that is not used up.")
+    except BaseException:
+        for buffer, value in saved:
+            buffer.copy_(value)
+        raise
+    finally:
+        for layer, momentum in settings:
+            layer.momentum = momentum
+        for module, training in modes:
+            module.training = training
