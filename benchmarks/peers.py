@@ -1,16 +1,20 @@
 """Tyler's estimator with a known centre, from each library, tuned to one true error."""
 
 import functools
+import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from pyriemann.geometry.covariance import covariance_mest
 from statsmodels.robust.covariance import cov_tyler
+from threadpoolctl import ThreadpoolController
 
 import torchscatter as ts
+
+from .timing import race
 
 ERROR = 1e-6
 Fit = Callable[[Any, float], Any]
@@ -47,6 +51,32 @@ def pyriemann(x: Any, tol: float) -> Any:
     """Started at the identity too, on arrays or on tensors."""
     eye = torch.eye(x.shape[1], dtype=x.dtype) if torch.is_tensor(x) else np.eye(x.shape[1])
     return covariance_mest(x.T, "tyl", init=eye, tol=tol, n_iter_max=9999, assume_centered=True)
+
+
+def at_their_best(fit: Callable[[], Any]) -> Callable[[], Any]:
+    """``fit`` under its fastest thread setting.
+
+    NumPy and SciPy each bring a BLAS thread pool, and code that alternates between them can
+    be several times faster with one or both held to a single thread.
+    """
+    pools = ThreadpoolController().select(user_api="blas").lib_controllers
+    full = [pool.num_threads for pool in pools]
+
+    def apply(threads: Sequence[int]) -> None:
+        for pool, count in zip(pools, threads, strict=True):
+            pool.set_num_threads(count)
+
+    def under(threads: Sequence[int]) -> Any:
+        apply(threads)
+        try:
+            return fit()
+        finally:
+            apply(full)
+
+    settings = itertools.product(*({1, count} for count in full))
+    rivals = {str(threads): functools.partial(under, threads) for threads in settings}
+    times = race(rivals, 2)
+    return rivals[min(times, key=times.__getitem__)]
 
 
 def reference(x: np.ndarray) -> np.ndarray:

@@ -48,8 +48,8 @@ def forward(out: Path) -> None:
         rivals = {
             "ours": peers.tuned(peers.ours, x, truth),
             "plain": peers.tuned(peers.plain, x, truth),
-            "statsmodels": peers.tuned(peers.statsmodels, array, truth),
-            "pyriemann arrays": peers.tuned(peers.pyriemann, array, truth),
+            "statsmodels": peers.at_their_best(peers.tuned(peers.statsmodels, array, truth)),
+            "pyriemann arrays": peers.at_their_best(peers.tuned(peers.pyriemann, array, truth)),
             "pyriemann tensors": peers.tuned(peers.pyriemann, x, truth),
             "matmul": functools.partial(torch.mm, square, square),
         }

@@ -75,7 +75,7 @@ def test_layer_derivatives(options, training):
 
 
 @pytest.mark.parametrize("weight", ["tyler", "huber", "t"])
-@pytest.mark.parametrize("shape", [(60, 6), (6, 9), (1500, 12)])
+@pytest.mark.parametrize("shape", [(60, 6), (6, 9), (1501, 48), (520, 130)])
 def test_agrees_with_a_long_unrolled_iteration(shape, weight, device):
     x, alpha = rows(*shape).requires_grad_(), torch.tensor(0.2).double().requires_grad_()
     probe = torch.randn(shape[1], shape[1]).double()
@@ -84,7 +84,7 @@ def test_agrees_with_a_long_unrolled_iteration(shape, weight, device):
         torch.autograd.grad((covariance.cpu() * probe).sum() + location.sum().cpu(), (x, alpha))
         for location, covariance in [
             (est.location, est.covariance),
-            unrolled(x, alpha, weight, est.ridge.item()),
+            unrolled(x, alpha, weight, est.ridge.item(), 200 if shape[0] < 100 else 40),
         ]
     )
     close(implicit[0], plain[0], 1e-7)

@@ -120,10 +120,8 @@ def check_feature_count(p: int) -> None:
         )
 
 
-def as_mask(mask: Any, shape: Sequence[int], like: Tensor) -> Tensor | None:
+def as_mask(mask: Any, shape: Sequence[int], like: Tensor) -> Tensor:
     """A boolean mask, broadcast to one flag a row."""
-    if mask is None:
-        return None
     if not isinstance(mask, Tensor):
         mask = torch.from_numpy(np.array(mask))
     if mask.dtype != torch.bool:
@@ -146,3 +144,8 @@ def broadcast(value: Tensor, shape: Sequence[int], name: str, meaning: str) -> T
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """Half precision is computed in float32."""
     return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """``tensor.to(dtype)``, without the microseconds that even a no-op takes."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)

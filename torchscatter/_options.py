@@ -40,6 +40,16 @@ def number(
     return float(value)
 
 
+def optional_number(name: str, value: Any, *, strict: bool = False) -> float | None:
+    """A number from 0 to 1, or ``None``."""
+    return None if value is None else number(name, value, strict=strict, hint=" or None")
+
+
+def flag(name: str, value: Any) -> bool:
+    """True or False."""
+    return bool(choice(name, value, (True, False)))
+
+
 def count(name: str, value: Any, least: int = 1) -> int:
     """A whole number, ``least`` or more."""
     if isinstance(value, bool) or not isinstance(value, (int, Integral)) or value < least:
@@ -91,7 +101,7 @@ def data_scale_option(data_scale: Any) -> float | None:
 
 def recipe(weight: Any, ridge: Any, data_scale: Any, reweight: Any) -> Recipe:
     """The options of the paper's estimator that are not tensors."""
-    reweight = choice("reweight", reweight, (False, True))
+    reweight = flag("reweight", reweight)
     return Recipe(as_weight(weight), ridge_option(ridge), data_scale_option(data_scale), reweight)
 
 

@@ -18,6 +18,7 @@ from .primitive import primitive
 from .products import dot, gram, quadratic, symmetric
 from .solver import MOST_LEVERAGE, Policy, Step, iterate
 
+_SLACK = 10  # this solve gives only a correction to the gradient, and returns one step ahead
 _TIGHTEST = 1e-12  # rounding keeps the relative residual from going much lower
 
 
@@ -88,7 +89,7 @@ def linear_solve(
     target, gain = target * stretch, gain * stretch
     rank_one = gain * spread.unsqueeze(-1), (collect.unsqueeze(-1) / natural).mT
     operands = [target, gain, 1 - stretch, *rank_one, natural]
-    policy = Policy(max(tol, _TIGHTEST), max_iter, group)
+    policy = Policy(max(_SLACK * tol, _TIGHTEST), max_iter, group)
     solution = iterate(functools.partial(_step, group), target, [left, right], operands, policy)
     warn_if_adjoint_unconverged(max(solution.residuals), policy.tol, max_iter)
     return (solution.image * size / natural).squeeze(-1).to(rhs.dtype)

@@ -2,6 +2,7 @@
 
 import numpy as np
 import torch
+from scipy.linalg import lapack
 from torch import Tensor
 
 from . import ranks
@@ -9,6 +10,7 @@ from . import ranks
 _MEMORY = 6
 _UNUSED = 1e300  # a squared length that earns an iterate no share
 _DAMPING = 1 + 1e-10  # keeps the shares finite when moves are dependent
+_BLANK = _UNUSED * np.eye(_MEMORY)[None]
 _ONES = np.ones((1, _MEMORY, 1))
 
 
@@ -21,14 +23,14 @@ class History:
 
     def __init__(self, state: Tensor, group: str | None) -> None:
         self._group, self._slot = group, -1
-        self._overlaps = np.tile(_UNUSED * np.eye(_MEMORY), (len(state), 1, 1))
-        self._hold(state.new_zeros(2, len(state), _MEMORY, state.shape[1]))
+        self._overlaps = _BLANK.repeat(state.shape[0], 0)
+        self._hold(state.new_zeros(2, state.shape[0], _MEMORY, state.shape[1]))
 
     def _hold(self, vectors: Tensor) -> None:
         self._vectors = vectors
         self._images, self._moves = vectors.mT.unbind()
-        self._image_slots = self._images.split(1, 2)
-        self._move_slots = self._moves.split(1, 2)
+        slots = vectors.unsqueeze(-1).transpose(1, 2)
+        self._image_slots, self._move_slots = slots[0].unbind(), slots[1].unbind()
 
     def record(self, state: Tensor, image: Tensor, measured: Tensor | None) -> list[float]:
         """Store a step, and give its residuals: ``measured``, or the lengths of the moves."""
@@ -51,7 +53,7 @@ class History:
         """Forget all of a fit's iterates but the one before the latest."""
         previous = (self._slot - 1) % _MEMORY
         square = self._overlaps[fit, previous, previous]
-        self._overlaps[fit] = _UNUSED * np.eye(_MEMORY)
+        self._overlaps[fit] = _BLANK
         self._overlaps[fit, previous, previous] = square
         self._vectors[:, fit, self._slot] = 0
 
@@ -62,8 +64,12 @@ class History:
 
     def mix(self, plain: list[int]) -> Tensor:
         """The next state, which for the ``plain`` fits is their latest image."""
-        shares = np.linalg.solve(self._overlaps, _ONES)
-        shares /= shares.sum(1, keepdims=True)
+        if len(self._overlaps) == 1:  # straight to LAPACK, at a tenth of the overhead
+            shares = lapack.dgesv(self._overlaps[0], _ONES[0])[2][None]
+            shares /= sum(shares.flat)
+        else:
+            shares = np.linalg.solve(self._overlaps, _ONES)
+            shares /= shares.sum(1, keepdims=True)
         if plain:
             shares[plain] = np.eye(_MEMORY)[:, [self._slot]]
         return torch.bmm(self._images, to_device(shares, self._images))

@@ -1,5 +1,7 @@
 """Chi-square constants, as plain numbers that a compiler may fold."""
 
+import functools
+
 import torch
 from scipy import special
 from torch.fx.experimental.symbolic_shapes import guard_scalar
@@ -17,4 +19,9 @@ def cdf(value: float, p: int) -> float:
 
 @torch.compiler.assume_constant_result
 def _evaluate(function: str, p: float, argument: float) -> float:
+    return _cached(function, p, argument)
+
+
+@functools.lru_cache(maxsize=256)
+def _cached(function: str, p: float, argument: float) -> float:
     return float(getattr(special, function)(p, argument))

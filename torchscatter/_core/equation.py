@@ -9,7 +9,7 @@ For unit directions ``e_i``, the scatter ``V`` is the fixed point of
 
 The paper's estimator has ``slope = 1 - alpha`` and ``offset = alpha``. Its three weight
 functions differ only in ``mass``, ``offset`` and ``cap``; ``load`` gives the estimators
-that shrink the covariance instead. The unknown is ``-log(coefficients)``.
+that shrink the covariance instead. The unknown is ``log(coefficients)``.
 """
 
 import functools
@@ -67,22 +67,21 @@ def fixed_point(
     p, dtype = directions.shape[-1], directions.dtype
     eye, tiny = identity(directions), torch.finfo(dtype).tiny
     counts = ranks.reduce(active.sum(-1, keepdim=True), group).clamp_min_(1).double()
-    # A step is bound by the number of operations when the fit is small, so all that is
-    # constant is folded in beforehand. First 1 / c = max(rise * distance + base, floor).
+    # A small fit is bound by the number of operations, so constants are folded in first:
+    # 1 / c = max(rise * distance + base, floor), and V = S / (share * tr S) + ridge I.
     per_mass = mass.double().clamp_min(1e-280).reciprocal_().unsqueeze(-1)
     terms = [None if t is None else per_mass * t.unsqueeze(-1) for t in (slope, offset, cap)]
-    # Then V = S / (share * sum(c) + rest) + ridge I, since tr S = sum(c) + p load.
-    load, ridge = load.unsqueeze(-1), ridge.unsqueeze(-1)
+    sizes, loads, ridges = torch.cat([counts, load, ridge], 1).T.tolist()
     share = ((1 - ridge) * p).clamp_min_(tiny**0.5).reciprocal_() if normalize else None
-    rest = None if share is None else share * load * p
 
-    level = stretch = None
+    level, stretch = None, torch.ones_like(per_mass)
     if normalize and stop == "relative":
         # Normalisation undoes a move that all rows share, so drop that part. And a row's
         # own leverage undoes a known share of its move, so lengthen the rest.
-        level = (active / counts).unsqueeze(1) * (load == 0)
-        leverage = (slope * p / counts / (slope + offset)) * (cap is None)
+        level = (active / counts * (load == 0) if any(loads) else active / counts).unsqueeze(1)
+        leverage = (slope * (p if cap is None else 0) / counts) / (slope + offset)
         stretch = (active / (1 - leverage.clamp_max_(MOST_LEVERAGE))).unsqueeze(-1)
+    load_, ridge_ = load if any(loads) else None, ridge if any(ridges) else None
 
     first, previous = active.unsqueeze(-1), None
     if start is not None:
@@ -92,11 +91,11 @@ def fixed_point(
         previous = torch.stack([start, inverse(start)], 1)
     solution = iterate(
         functools.partial(_step, eye, stop, group),
-        _unknown(first, *terms),
+        _log_inverse(first, *terms).neg_(),
         [directions],
-        [load * eye, ridge * eye, share, rest, level, stretch, previous, slope, *terms],
+        [load_, ridge_, share, level, stretch, previous, slope, *terms],
         Policy(tol, max_iter, group, mix=stop == "relative"),
-        [count**0.5 for (count,) in counts.tolist()] if stop == "relative" else None,
+        [size**0.5 for size in sizes] if stop == "relative" else None,
     )
 
     scatter, distances, factor = solution.extras
@@ -115,12 +114,11 @@ def fixed_point(
     return scatter, distances, residual, to_device([[n] for n in solution.n_iter], eye)
 
 
-def _unknown(distances: Tensor, *terms: Any) -> Tensor:
+def _log_inverse(distances: Tensor, *terms: Any) -> Tensor:
+    """``-log(coefficients)``."""
     rise, base, floor = terms
-    inverse_coefficients = torch.addcmul(base, rise, distances)
-    return (
-        inverse_coefficients if floor is None else inverse_coefficients.clamp_(min=floor)
-    ).log_()
+    inverses = torch.addcmul(base, rise, distances)
+    return (inverses if floor is None else inverses.clamp_(min=floor)).log_()
 
 
 def _step(
@@ -129,36 +127,40 @@ def _step(
     group: str | None,
     state: Tensor,
     directions: Tensor,
-    loading: Tensor,
-    flooring: Tensor,
+    load: Tensor | None,
+    ridge: Tensor | None,
     share: Tensor | None,
-    rest: Tensor,
     level: Tensor | None,
     stretch: Tensor,
     previous: Tensor | None,
     slope: Tensor,
     *terms: Tensor | None,
 ) -> Step:
-    coefficients = state.neg().exp_().to(directions.dtype)
-    scatter = ranks.reduce(tiled.gram(directions, coefficients), group).add_(loading)
+    coefficients = state.exp()
+    if directions.dtype != state.dtype or eye.dtype != state.dtype:
+        coefficients, eye = coefficients.to(directions.dtype), eye.to(directions.dtype)
+    scatter = ranks.reduce(tiled.gram(directions, coefficients), group)
+    diagonal = scatter.diagonal(0, 1, 2)
+    if load is not None:
+        diagonal += load
     if share is not None:
-        size = torch.addcmul(rest, share, ranks.reduce(coefficients.sum(1, keepdim=True), group))
-        scatter = torch.addcdiv(flooring, scatter, size, out=scatter)
+        scatter /= diagonal.sum(1, keepdim=True).mul_(share).unsqueeze(2)
+    if ridge is not None:
+        diagonal += ridge
     lower, failure = torch.linalg.cholesky_ex(scatter.mT)
-    factor = torch.linalg.solve_triangular(lower, eye.to(lower.dtype), upper=False).mT
+    factor = torch.linalg.solve_triangular(lower, eye, upper=False).mT
     distances = tiled.squared_norms(directions, factor)
-    image = _unknown(distances, *terms)
+
+    excess = _log_inverse(distances, *terms).add_(state)
     if level is not None:
-        move = image.sub_(state)
-        image = state.addcmul(stretch, move.sub_(ranks.reduce(torch.bmm(level, move), group)))
-    image.add_(failure.view(-1, 1, 1), alpha=1e300)
+        excess -= ranks.reduce(torch.bmm(level, excess), group)
+    image = state.addcmul(stretch, excess, value=-1).add_(failure.view(-1, 1, 1), alpha=1e300)
 
     residual = None
     if previous is not None:
         current = torch.stack([scatter, factor @ factor.mT], 1)
-        residual, in_precision = torch.linalg.matrix_norm(current - previous, keepdim=True).unbind(
-            1
-        )
+        changes = torch.linalg.matrix_norm(current - previous, keepdim=True)
+        residual, in_precision = changes.unbind(1)
         if stop == "either":
             residual = torch.minimum(residual, slope.unsqueeze(-1) * in_precision)
         previous.copy_(current)

@@ -22,7 +22,7 @@ from torch import Tensor
 
 from . import ranks
 from .adjoint import linear_solve
-from .products import dot, gram, identity, quadratic, symmetric, trace
+from .products import combine, dot, gram, identity, quadratic, symmetric, trace
 from .roots import inverse
 
 
@@ -98,9 +98,8 @@ def vjp(
     turned = torch.bmm(e, g_sum)
     g_coefficients = dot(turned, e)
     g_offset = -lin.by_offset * g_coefficients
-    through_sum = turned * (2 * lin.coefficients).unsqueeze(-1)
     grads = {
-        "directions": through_sum.addcmul(lin.y, g_distances.unsqueeze(-1), value=2),
+        "directions": combine(turned, 2 * lin.coefficients, lin.y, 2 * g_distances),
         "mass": g_coefficients / lin.denominators,
         "slope": (g_offset * lin.distances).sum(-1, keepdim=True),
         "offset": g_offset,

@@ -12,7 +12,7 @@ from torch import Tensor
 from . import ranks, tiled
 from .diagnosis import refuse_non_finite
 from .primitive import primitive
-from .products import dot, gram, identity, lengths
+from .products import combine, dot, gram, identity, lengths
 from .quantiles import middle_shares
 from .spatial_median import centre_rows, coincide
 
@@ -51,14 +51,16 @@ def _vjp(
     along = g_radii - dot(e, g_directions) * inverse
     g_centre = g_location.unsqueeze(1) - inverse.unsqueeze(1) @ g_directions
     g_centre = g_centre - along.unsqueeze(1) @ e
-    g_x = g_directions * inverse.unsqueeze(-1)
     if at.find_median:
         g_centre = ranks.all_sum(g_centre, at.group)
         pull = lin.solve(g_centre)
         along = along - lin.nearly_one * inverse * (pull @ e.mT).squeeze(1)
         shares = torch.stack([inverse, lin.anchors], -1)
-        g_x = g_x.baddbmm(shares, torch.cat([pull, g_centre], 1))
-    return {"x": g_x.addcmul(e, along.unsqueeze(-1)), "center": g_centre.squeeze(1)}
+        g_x = torch.bmm(shares, torch.cat([pull, g_centre], 1))
+        g_x = combine(g_x, None, g_directions, inverse)
+    else:
+        g_x = g_directions * inverse.unsqueeze(-1)
+    return {"x": combine(g_x, None, e, along), "center": g_centre.squeeze(1)}
 
 
 def _jvp(at: Any, outputs: tuple[Tensor, ...], d: Any) -> tuple[Tensor, ...]:

@@ -54,7 +54,8 @@ def primitive(
 
         @functools.wraps(routine)
         def kernel(*args: Any) -> Any:
-            with without_autocast(args[0]):
+            # Nothing in here is recorded, so views and in-place steps need no bookkeeping.
+            with without_autocast(args[0]), torch._C._AutoDispatchBelowADInplaceOrView():
                 result = routine(*args)  # type: ignore[call-arg]
             return _map(Tensor.contiguous, result)
 
@@ -100,7 +101,7 @@ def primitive(
         def call(*args: Any) -> Any:
             if not differentiable:
                 args = tuple(a.detach() if isinstance(a, Tensor) else a for a in args)
-            if not _is_plain_eager(args):
+            if not is_plain_eager(args):
                 return general.apply(*args) if differentiable else op(*args)
             # The operator and torch.func's protocol cost as much as a step of a small fit.
             return eager.apply(*args) if differentiable else kernel(*args)
@@ -126,7 +127,7 @@ def _function(name: str, **methods: Callable[..., Any]) -> Any:
     return type(name, (torch.autograd.Function,), {k: staticmethod(f) for k, f in methods.items()})
 
 
-def _is_plain_eager(args: Sequence[Any]) -> bool:
+def is_plain_eager(args: Sequence[Any]) -> bool:
     """Whether the tensors hold real values, with no tracer or transform looking on."""
     return not (
         torch._C._are_functorch_transforms_active()

@@ -1,22 +1,47 @@
-"""The two products that every step is made of, and where nearly all the time goes."""
+"""The differentiable products that derivatives are made of.
+
+In an ordinary backward pass nothing records them, so they take the tiled kernels and work
+in place. A fresh ``n x p`` temporary can cost as much as a product.
+"""
 
 import torch
 from torch import Tensor
 
+from . import tiled
+from .primitive import is_plain_eager
+
+
+def _unrecorded(rows: Tensor, *others: Tensor) -> bool:
+    if torch.is_grad_enabled() or torch.compiler.is_compiling() or rows.ndim != 3:
+        return False
+    return is_plain_eager((rows, *others)) and rows.numel() >= 2**16
+
 
 def gram(rows: Tensor, weights: Tensor) -> Tensor:
     """``sum_i weights_i rows_i rows_i'``."""
+    if _unrecorded(rows, weights):
+        return tiled.gram(rows, weights.unsqueeze(-1))
     return torch.bmm((rows * weights.unsqueeze(-1)).mT, rows)
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """The inner product of each pair of rows."""
-    return (left * right).sum(-1)
+    return tiled.dot(left, right) if _unrecorded(left, right) else (left * right).sum(-1)
 
 
 def quadratic(rows: Tensor, matrix: Tensor) -> Tensor:
     """``rows_i' matrix rows_i`` for each row."""
+    if _unrecorded(rows, matrix):
+        return tiled.quadratic(rows, matrix).squeeze(-1)
     return dot(torch.bmm(rows, matrix), rows)
+
+
+def combine(spare: Tensor, first: Tensor | None, rows: Tensor, second: Tensor) -> Tensor:
+    """``first_i spare_i + second_i rows_i``, with 1 for ``None``. It may overwrite ``spare``."""
+    in_place = _unrecorded(spare, rows, second)
+    if first is not None:
+        spare = spare.mul_(first.unsqueeze(-1)) if in_place else spare * first.unsqueeze(-1)
+    return (spare.addcmul_ if in_place else spare.addcmul)(rows, second.unsqueeze(-1))
 
 
 def identity(like: Tensor) -> Tensor:

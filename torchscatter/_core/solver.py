@@ -179,11 +179,8 @@ def _run(
         for k, progress in enumerate(active):
             if progress.rejected and policy.mix:
                 history.retract(k)
-        state = (
-            history.mix([k for k, f in enumerate(active) if f.pause > 0 and not f.rejected])
-            if policy.mix
-            else image
-        )
+        plain = [k for k, f in enumerate(active) if f.pause > 0 and not f.rejected]
+        state = history.mix(plain) if policy.mix and active[0].n_iter > 1 else image
 
 
 def _needs_float64(active: list[_Progress], provisional: bool, policy: Policy) -> bool:

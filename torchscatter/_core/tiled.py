@@ -1,6 +1,6 @@
 """The products again, tuned for the loops inside primitives.
 
-Nothing here is differentiable, and no temporary is larger than a cache-sized tile.
+Autograd must not record them. No temporary is larger than a cache-sized tile.
 Numbers that belong to rows are columns, ``(b, n, 1)``.
 """
 
@@ -77,3 +77,9 @@ def quadratic(rows: Tensor, matrix: Tensor) -> Tensor:
         return torch.bmm(rows, matrix).mul_(rows).sum(2, keepdim=True)
     tiles = _tiles(rows, rows)
     return torch.cat([torch.bmm(t, matrix).mul_(t).sum(2, keepdim=True) for t in tiles], 1)
+
+
+def dot(left: Tensor, right: Tensor) -> Tensor:
+    """The inner product of each pair of rows, as ``(b, n)``."""
+    pairs = zip(_tiles(left, left), _tiles(right, left), strict=True)
+    return torch.cat([(one * other).sum(2) for one, other in pairs], 1)

@@ -3,8 +3,11 @@
 import torch
 from torch import Tensor
 
+from .fit import Fit, Sample
 from .matmul import matmul
 from .products import dot
+
+Affine = tuple[Tensor, Tensor] | None  # weight and bias
 
 
 def _in_steps(centred: Tensor, whitener: Tensor) -> tuple[Tensor, Tensor]:
@@ -13,11 +16,31 @@ def _in_steps(centred: Tensor, whitener: Tensor) -> tuple[Tensor, Tensor]:
     return matmul(centred / size, whitener), size
 
 
-def clipped(centred: Tensor, whitener: Tensor, radius: float) -> Tensor:
-    """Whiten, and pull rows that land outside ``radius`` back onto its sphere."""
+def whitened(centred: Tensor, whitener: Tensor, radius: float | None, affine: Affine) -> Tensor:
+    """Whiten, pull rows that land outside ``radius`` back onto its sphere, scale and shift."""
+    if radius is None:
+        return _linear(centred, whitener, affine)
     rows, size = _in_steps(centred, whitener)
     length = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
-    return rows * (radius / torch.maximum(length, radius / size))
+    white = rows * (torch.maximum(length / radius, size.reciprocal())).reciprocal()
+    return white if affine is None else torch.addcmul(affine[1], white, affine[0])
+
+
+def whitened_sample(
+    sample: Sample, fit: Fit, whitener: Tensor, radius: float | None, affine: Affine
+) -> Tensor:
+    """``whitened`` for the fitted rows, whose lengths are known, by their scatter's whitener."""
+    sizes, deviation = sample.radii.where(sample.off_centre, 1), fit.scale.sqrt()
+    if radius is not None:
+        limits = radius * deviation / fit.distances.where(sample.off_centre, 1).sqrt()
+        sizes = limits.where(sample.off_centre & (limits < sizes), sizes)
+    return _linear(sample.directions * (sizes / deviation).unsqueeze(-1), whitener, affine)
+
+
+def _linear(centred: Tensor, whitener: Tensor, affine: Affine) -> Tensor:
+    if affine is None:
+        return matmul(centred, whitener)
+    return matmul(centred, whitener * affine[0]).add_(affine[1])
 
 
 def squared_distances(centred: Tensor, whitener: Tensor) -> Tensor:

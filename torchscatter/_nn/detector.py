@@ -74,7 +74,7 @@ class OutlierDetector(StatisticsModule):
                 f"fit takes one table of shape (rows, features), got {tuple(data.shape)}. "
                 "Reshape it, or use robust_scatter for a batch of fits."
             )
-        counted = _inputs.as_mask(mask, data.shape[:1], data)
+        counted = None if mask is None else _inputs.as_mask(mask, data.shape[:1], data)
         finite = data.isfinite().all(-1)
         refuse_non_finite((finite if counted is None else finite | ~counted).unsqueeze(0), None)
         rows = (data if counted is None else data[counted]).double()

@@ -1,25 +1,23 @@
 """The robust whitening layer."""
 
 import math
-from collections.abc import Callable
+from numbers import Real
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import _disable_current_modes
 
 from .. import _inputs, _options
-from .._core import cache, chi_square, ranks, roots, transform
+from .._core import chi_square, ranks, roots, transform
 from .._core.fit import Fit, Sample
-from .._core.matmul import matmul
 from .._core.primitive import without_autocast
 from .._core.robust import fit_robust
 from .._core.weights import Weight
 from .layout import Layout
-from .state import StatisticsModule
+from .running import RunningStatistics
 
 
-class RobustScatter(StatisticsModule):
+class RobustScatter(RunningStatistics):
     """Whiten or score features with a robust estimate, where BatchNorm would go.
 
     In training the layer fits ``robust_scatter`` to the batch, differentiates through the
@@ -59,11 +57,8 @@ class RobustScatter(StatisticsModule):
         running_covariance: ``(groups, group_size, group_size)``.
     """
 
-    running_location: Tensor
-    running_covariance: Tensor
-    num_batches_tracked: Tensor
     center: Tensor | str | None
-    fixed_alpha: Tensor | float | str
+    given_alpha: Tensor | float | str
 
     def __init__(
         self,
@@ -91,93 +86,59 @@ class RobustScatter(StatisticsModule):
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        super().__init__()
-        self._layout = Layout(num_features, group_size, dim)
+        layout = Layout(num_features, group_size, dim)
+        like = torch.empty(0, device=device, dtype=dtype)
+        precise = like.to(_inputs.working_dtype(like.dtype))
+        tracked = _options.flag("track_running_stats", track_running_stats)
+        super().__init__(layout.groups, layout.size, tracked, precise)
+
         self.num_features, self.group_size, self.dim = num_features, group_size, dim
         self.output = _options.choice("output", output, ("whiten", "mahalanobis"))
         self.method = _options.choice("method", method, roots.METHODS)
-        self.clip = (
-            None if clip is None else _options.number("clip", clip, strict=True, hint=" or None")
-        )
-        self.momentum = (
-            None if momentum is None else _options.number("momentum", momentum, hint=" or None")
-        )
-        self.affine = _options.choice("affine", affine, (True, False)) and output == "whiten"
-        self.track_running_stats = _options.choice(
-            "track_running_stats", track_running_stats, (True, False)
-        )
-        self.learn_alpha = _options.choice("learn_alpha", learn_alpha, (True, False))
-        self.tol, self.max_iter = tol, _options.control(torch.float32, tol, max_iter).max_iter
+        self.clip = _options.optional_number("clip", clip, strict=True)
+        self.momentum = _options.optional_number("momentum", momentum)
+        self.affine = _options.flag("affine", affine) and output == "whiten"
+        self.learn_alpha = _options.flag("learn_alpha", learn_alpha)
+        self.tol, self.max_iter = tol, _options.control(precise.dtype, tol, max_iter).max_iter
         if reweight is None:
             reweight = output == "mahalanobis" and not learn_alpha
-        self._recipe = _options.recipe(weight, ridge, data_scale, reweight)
-        self._group = ranks.group_name(sync)
-        self._seed = 0 if generator is None else int(_options.draw_seed(generator))
         if learn_alpha:
             alpha = _options.number("With learn_alpha, alpha", alpha, strict=True)
             if reweight:
                 raise ValueError("reweight=True leaves alpha no gradient. Drop it or learn_alpha.")
+        self._layout, self._group = layout, ranks.group_name(sync)
+        self._recipe = _options.recipe(weight, ridge, data_scale, reweight)
+        self._seed = 0 if generator is None else int(_options.draw_seed(generator))
 
-        groups, size = self._layout.groups, self._layout.size
-        new = torch.empty(0, device=device, dtype=dtype).new_empty
-        precise = new(0, dtype=_inputs.working_dtype(new(0).dtype))
-        self._register_option("fixed_alpha", alpha, (groups,), precise)
-        self._register_option("center", center, (num_features,), precise)
-        self.weight = nn.Parameter(new(num_features)) if self.affine else None
-        self.bias = nn.Parameter(new(num_features)) if self.affine else None
-        self.alpha_logit = nn.Parameter(new(())) if learn_alpha else None
-        running = {
-            "running_location": precise.new_empty(groups, size),
-            "running_covariance": precise.new_empty(groups, size, size),
-            "num_batches_tracked": new((), dtype=torch.int64),
-        }
-        for name, buffer in running.items():
-            self.register_buffer(name, buffer if track_running_stats else None)
-        self._tensor_options(precise.new_empty(groups, 0, size))
+        self._register_option("given_alpha", alpha, layout.groups, precise)
+        self._register_option("center", center, num_features, precise)
+        self.weight = nn.Parameter(like.new_empty(num_features)) if self.affine else None
+        self.bias = nn.Parameter(like.new_empty(num_features)) if self.affine else None
+        self.alpha_logit = nn.Parameter(like.new_empty(())) if learn_alpha else None
+        self._tensor_options(precise.new_empty(layout.groups, 0, layout.size))  # checks them
         self.reset_parameters()
-        self._remember_covariance()
 
-    def _register_option(self, name: str, value: Any, shape: tuple[int], like: Tensor) -> None:
+    def _register_option(self, name: str, value: Any, length: int, like: Tensor) -> None:
         """Store an option so that, if it is a tensor, it moves and saves with the module."""
         if (
             value is None
             or isinstance(value, str)
-            or (name != "center" and not hasattr(value, "__len__"))
+            or (isinstance(value, Real) and name != "center")
         ):
             setattr(self, name, value)
             return
-        tensor = _inputs.as_tensor(value, name)
-        _inputs.broadcast(tensor, shape, name.removeprefix("fixed_"), "or broadcast to it")
+        public = name.removeprefix("given_")
+        tensor = _inputs.as_tensor(value, public)
+        _inputs.broadcast(tensor, (length,), public, "or broadcast to it")
         if isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
         else:
             self.register_buffer(name, tensor.detach().to(like, copy=True))
 
-    def _tensor_options(
-        self, rows: Tensor
-    ) -> tuple[Tensor | str | None, Tensor | None, Tensor | None]:
-        """The checked centre, alpha and bootstrap seed for ``rows``."""
-        center = self.center
-        if isinstance(center, Tensor):
-            center = self._layout.by_group(center).squeeze(1)
-        center = _options.center_for(center, rows)
-        if _options.is_auto(self.fixed_alpha):
-            return center, None, rows.new_full((rows.shape[0], 1), self._seed, dtype=torch.int64)
-        if self.alpha_logit is not None:
-            return center, self.alpha_logit.to(rows.dtype).sigmoid().expand(rows.shape[0], 1), None
-        return center, _options.per_fit("alpha", self.fixed_alpha, rows, hint=" or 'auto'"), None
-
     @property
     def alpha(self) -> Tensor | float | str:
         """The precision shrinkage: as given, or as learnt so far."""
-        return self.fixed_alpha if self.alpha_logit is None else self.alpha_logit.sigmoid()
-
-    def reset_running_stats(self) -> None:
-        """Set the running statistics to those of white data."""
-        if self.track_running_stats:
-            self.running_location.zero_()
-            self.running_covariance.zero_().diagonal(0, 1, 2).fill_(1)
-            self.num_batches_tracked.zero_()
+        return self.given_alpha if self.alpha_logit is None else self.alpha_logit.sigmoid()
 
     def reset_parameters(self) -> None:
         """Reset the running statistics and everything learnt."""
@@ -186,7 +147,7 @@ class RobustScatter(StatisticsModule):
             nn.init.ones_(self.weight)
             nn.init.zeros_(self.bias)
         if self.alpha_logit is not None:
-            start = float(self.fixed_alpha)
+            start = float(self.given_alpha)
             nn.init.constant_(self.alpha_logit, math.log(start / (1 - start)))
 
     @torch.no_grad()
@@ -198,15 +159,13 @@ class RobustScatter(StatisticsModule):
         """
         if not self.track_running_stats:
             raise RuntimeError("fit() sets running statistics. Pass track_running_stats=True.")
-        group = ranks.if_running(self._group)
+        group, device = ranks.if_running(self._group), self.running_location.device
         rows, (mask, _) = ranks.check_together(lambda: self._check(x, mask), x, group)
-        rows = rows.to(self.running_location.device)
+        rows, mask = rows.to(device), None if mask is None else mask.to(device)
         with without_autocast(rows):
-            _, fit = self._fit(
-                rows, None if mask is None else mask.to(rows.device), group, strict=True
-            )
-        self._track(fit, fit.usable, 1.0)
-        self.num_batches_tracked.fill_(1)
+            sample, fit = self._fit(rows, mask, group, strict=True)
+        self.reset_running_stats()
+        self._track(fit, ranks.row_sum(sample.counted, group), 1.0)
         return self
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -220,38 +179,48 @@ class RobustScatter(StatisticsModule):
         """
         group = ranks.if_running(self._group) if self.training else None
         rows, (mask, x) = ranks.check_together(lambda: self._check(x, mask), x, group)
+        scoring = self.output == "mahalanobis"
+        method = "cholesky" if scoring else self.method
         with without_autocast(rows):
             if self.training or not self.track_running_stats:
-                result = self._by_batch(rows, mask, group)
+                result = self._by_batch(rows, mask, group, method)
             else:
-                fixed = isinstance(self.center, Tensor)
-                location = (
-                    self._layout.by_group(self.center)
-                    if fixed
-                    else self.running_location.unsqueeze(1)
-                )
-                result = self._transform(
-                    rows - location.to(rows.dtype), self._running_whitener(), mask
-                )
-        if self.output == "mahalanobis":
-            scores = result if mask is None else result.where(mask, 0)
-            return self._layout.restore_scores(transform.saturate(scores.sum(0), x.dtype), x)
-        return self._layout.restore(
-            result if mask is None else result.where(mask.unsqueeze(-1), 0), x
-        )
+                center = self._given_center()
+                location = center if isinstance(center, Tensor) else self.running_location
+                result = self._transform(rows, location, self._running_whitener(method), mask)
+        if mask is not None:
+            result = result.where(mask if scoring else mask.unsqueeze(-1), 0)
+        if scoring:
+            return self._layout.restore_scores(transform.saturate(result.sum(0), x.dtype), x)
+        return self._layout.restore(result, x)
 
     def _check(self, data: Any, mask: Any) -> tuple[Tensor, tuple[Tensor | None, Tensor]]:
+        """The rows, their mask, and the input as a floating-point tensor."""
         if _inputs.columns_of(data) is not None:
             raise TypeError(
                 "RobustScatter reads features by position, not by name. Pass "
                 "frame[columns].to_numpy(), or use OutlierDetector or robust_scatter."
             )
         x = _inputs.as_tensor(data)
-        if isinstance(data, Tensor) and not data.is_floating_point():
+        if isinstance(data, Tensor) and x is not data:  # integers take the layer's dtype
             own = (t.dtype for t in (*self.parameters(), *self.buffers()) if t.is_floating_point())
             x = x.to(next(own, torch.get_default_dtype()))
         rows, flags = self._layout.flatten(x, mask)
         return rows, (flags, x)
+
+    def _given_center(self) -> Tensor | str | None:
+        if isinstance(self.center, Tensor):
+            return self.center.expand(self.num_features).reshape(self._layout.groups, -1)
+        return self.center
+
+    def _tensor_options(self, rows: Tensor) -> tuple[Any, Tensor | None, Tensor | None]:
+        """The checked centre, alpha and bootstrap seed for ``rows``."""
+        center, shape = _options.center_for(self._given_center(), rows), (rows.shape[0], 1)
+        if _options.is_auto(self.given_alpha):
+            return center, None, rows.new_full(shape, self._seed, dtype=torch.int64)
+        if self.alpha_logit is not None:
+            return center, self.alpha_logit.to(rows.dtype).sigmoid().expand(shape), None
+        return center, _options.per_fit("alpha", self.given_alpha, rows, hint=" or 'auto'"), None
 
     def _fit(
         self, rows: Tensor, mask: Tensor | None, group: str | None, strict: bool
@@ -261,118 +230,48 @@ class RobustScatter(StatisticsModule):
             control = control._replace(dtype=torch.float32)
         return fit_robust(rows, mask, *self._tensor_options(rows), self._recipe, control)[:2]
 
-    def _by_batch(self, rows: Tensor, mask: Tensor | None, group: str | None) -> Tensor:
+    def _by_batch(
+        self, rows: Tensor, mask: Tensor | None, group: str | None, method: str
+    ) -> Tensor:
         sample, fit = self._fit(rows, mask, group, strict=False)
         if self.training and self.track_running_stats:
-            # A constant feature has a location to track, though it has no covariance.
-            located = ranks.row_sum(sample.counted, group) > 1
-            self.num_batches_tracked.add_(located.any())
-            if self.momentum is None:
-                self._track(fit, located, 1 / self.num_batches_tracked.clamp_min(1).double())
-            else:
-                self._track(fit, located, self.momentum)
+            self._track(fit, ranks.row_sum(sample.counted, group), self.momentum)
 
-        scoring = self.output == "mahalanobis"
-        whitener = roots.whitener(fit.scatter, "cholesky" if scoring else self.method)
-        if scoring or self._recipe.reweight:
-            finite = rows.isfinite().all(-1)
-            whitener = whitener / fit.scale.sqrt().unsqueeze(-1)
-            result = self._transform(
-                rows - fit.location.unsqueeze(1),
-                whitener,
-                finite if mask is None else finite & mask,
-            )
+        whitener = roots.whitener(fit.scatter, method)
+        if self.output == "whiten" and not self._recipe.reweight:
+            counted = sample.counted
+            result = transform.whitened_sample(sample, fit, whitener, *self._shaping(rows.dtype))
         else:
-            finite, result = sample.counted, self._whiten_sample(sample, fit, whitener)
+            counted = rows.isfinite().all(-1) if mask is None else rows.isfinite().all(-1) & mask
+            whitener = whitener / fit.scale.sqrt().unsqueeze(-1)
+            result = self._transform(rows, fit.location, whitener, counted)
         # Added last, so that a loss which skips the bad rows has finite gradients.
-        marks = torch.zeros_like(sample.radii).where(finite, math.nan)
-        return result.add_(marks if scoring else marks.unsqueeze(-1))
+        marks = torch.zeros_like(sample.radii).where(counted, math.nan)
+        return result.add_(marks.unsqueeze(-1) if self.output == "whiten" else marks)
 
-    def _whiten_sample(self, sample: Sample, fit: Fit, whitener: Tensor) -> Tensor:
-        """``_transform`` for the fitted rows, whose whitened lengths the fit already knows."""
-        radii = sample.radii.where(sample.off_centre, 1)
-        if self.clip is not None:
-            limit = (
-                self._radius(self.clip)
-                * fit.scale.sqrt()
-                / fit.distances.where(sample.off_centre, 1).sqrt()
-            )
-            radii = torch.minimum(radii, limit.where(sample.off_centre, 1))
-        return self._linear(sample.directions * (radii / fit.scale.sqrt()).unsqueeze(-1), whitener)
-
-    def _transform(self, centred: Tensor, whitener: Tensor, mask: Tensor | None) -> Tensor:
-        whitener = whitener.to(centred.dtype)
+    def _transform(
+        self, rows: Tensor, location: Tensor, whitener: Tensor, mask: Tensor | None
+    ) -> Tensor:
+        centred = rows - _inputs.cast(location, rows.dtype).unsqueeze(1)
         centred = centred if mask is None else centred.where(mask.unsqueeze(-1), 0)
+        whitener = _inputs.cast(whitener, rows.dtype)
         if self.output == "mahalanobis":
             return transform.squared_distances(centred, whitener)
-        if self.clip is None:
-            return self._linear(centred, whitener)
-        white = transform.clipped(centred, whitener, self._radius(self.clip))
-        if not self.affine:
-            return white
-        weight, bias = self._affine(white)
-        return torch.addcmul(bias, white, weight)
+        return transform.whitened(centred, whitener, *self._shaping(rows.dtype))
 
-    def _linear(self, centred: Tensor, whitener: Tensor) -> Tensor:
-        if not self.affine:
-            return matmul(centred, whitener)
-        weight, bias = self._affine(centred)
-        return matmul(centred, whitener * weight).add_(bias)
-
-    def _affine(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        by_group = self._layout.by_group
-        return by_group(self.weight).to(like.dtype), by_group(self.bias).to(like.dtype)
-
-    def _radius(self, clip: float) -> float:
-        return math.sqrt(chi_square.quantile(clip, self._layout.size))
-
-    def _track(self, fit: Fit, located: Tensor, share: Tensor | float) -> None:
-        covariance = fit.scatter * fit.scale.unsqueeze(-1)
-        for running, batch, valid in (
-            (self.running_location, fit.location, located),
-            (self.running_covariance, covariance, fit.usable.unsqueeze(-1)),
-        ):
-            running.lerp_(batch.detach().to(running.dtype).where(valid, running), share)
-
-    def _running_whitener(self) -> Tensor:
-        method = "cholesky" if self.output == "mahalanobis" else self.method
-        if torch.compiler.is_dynamo_compiling():
-            return cache.cached_whitener(self.running_covariance, method)
-        (real,) = self._real_covariance
-        if torch.compiler.is_exporting() and not real.is_meta:
-            with _disable_current_modes():  # a constant, so any runtime can run the graph
-                return cache.lookup(real, method)
-        if self.running_covariance is real and not real.is_meta:
-            return cache.lookup(real, method)
-        return cache.cached_whitener(self.running_covariance, method)
-
-    def _remember_covariance(self) -> None:
-        """Keep hold of the buffer, which tracing swaps for one that has no values."""
-        self._real_covariance = (self.running_covariance,)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
-        super()._apply(fn, recurse)
-        self._remember_covariance()
-        return self
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        super().__setattr__(name, value)
-        if name == "running_covariance":
-            self._remember_covariance()
+    def _shaping(self, dtype: torch.dtype) -> tuple[float | None, transform.Affine]:
+        """The clipping radius, and the weight and bias."""
+        layout, weight, bias = self._layout, self.weight, self.bias
+        radius = None if self.clip is None else chi_square.quantile(self.clip, layout.size) ** 0.5
+        if weight is None or bias is None:
+            return radius, None
+        return radius, (layout.by_group(weight, dtype), layout.by_group(bias, dtype))
 
     def extra_repr(self) -> str:
-        names = (
-            "output",
-            "method",
-            "clip",
-            "dim",
-            "group_size",
-            "affine",
-            "momentum",
-            "learn_alpha",
-        )
-        options = ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
         return (
-            f"{self.num_features}, alpha={self.fixed_alpha!r}, weight={self._recipe.weight!r}, "
-            f"reweight={self._recipe.reweight}, {options}, sync={self._group is not None}"
+            f"{self.num_features}, {self.output!r}, alpha={self.given_alpha!r}, "
+            f"weight={self._recipe.weight!r}, reweight={self._recipe.reweight}, "
+            f"method={self.method!r}, clip={self.clip}, dim={self.dim}, "
+            f"group_size={self.group_size}, affine={self.affine}, momentum={self.momentum}, "
+            f"learn_alpha={self.learn_alpha}, sync={self._group is not None}"
         )

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .. import _inputs, _options
@@ -30,22 +31,32 @@ class Layout:
                 f"Expected a batch with {self.features} features on axis {self.dim}, got shape "
                 f"{tuple(x.shape)}. Check num_features, and pass dim=-1 if the features are last."
             )
-        moved = x.movedim(self.dim, -1)
-        rows = moved.reshape(-1, self.groups, self.size).transpose(0, 1)
-        flags = _inputs.as_mask(mask, moved.shape[:-1], x)
-        if flags is not None:
-            flags = flags.reshape(1, -1).expand(self.groups, -1)
-        return rows.to(_inputs.working_dtype(x.dtype)), flags
+        rows = x.unsqueeze(0) if self._is_flat(x) else self._gather(x)
+        flags = None
+        if mask is not None:
+            shape = x.movedim(self.dim, -1).shape[:-1]
+            flags = _inputs.as_mask(mask, shape, x).reshape(1, -1).expand(self.groups, -1)
+        return _inputs.cast(rows, _inputs.working_dtype(x.dtype)), flags
 
-    def by_group(self, vector: Any) -> Tensor:
-        """One value a feature, as ``(groups, 1, size)``."""
-        grouped: Tensor = vector.expand(self.features).reshape(self.groups, 1, self.size)
-        return grouped
+    def _is_flat(self, x: Tensor) -> bool:
+        """The common case, where reshaping would be a good part of an eval call."""
+        return x.ndim == 2 and self.dim in (1, -1) and self.groups == 1
+
+    def _gather(self, x: Tensor) -> Tensor:
+        return x.movedim(self.dim, -1).reshape(-1, self.groups, self.size).transpose(0, 1)
+
+    def by_group(self, vector: Tensor, dtype: torch.dtype) -> Tensor:
+        """One value a feature, in a shape that broadcasts against the rows."""
+        vector = _inputs.cast(vector, dtype)
+        return vector if self.groups == 1 else vector.reshape(self.groups, 1, self.size)
 
     def restore(self, rows: Tensor, x: Tensor) -> Tensor:
         """Rows in the shape and dtype of ``x``: contiguous if it is, else features-last."""
+        rows = _inputs.cast(rows, x.dtype)
+        if self._is_flat(x):
+            return rows.squeeze(0)
         shape = x.movedim(self.dim, -1).shape
-        result = rows.to(x.dtype).transpose(0, 1).reshape(shape).movedim(-1, self.dim)
+        result = rows.transpose(0, 1).reshape(shape).movedim(-1, self.dim)
         return result.contiguous() if x.is_contiguous() else result
 
     def restore_scores(self, scores: Tensor, x: Tensor) -> Tensor:

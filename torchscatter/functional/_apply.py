@@ -46,7 +46,7 @@ def mahalanobis(x: Any, est: ScatterEstimate, shrunk: bool = False, *, mask: Any
     Returns:
         ``(..., n)``, in the dtype of ``x``. A distance too large for it saturates.
     """
-    _options.choice("shrunk", shrunk, (False, True))
+    _options.flag("shrunk", shrunk)
     centred, dtype = _centre(x, est, mask)
     with without_autocast(centred):
         if shrunk:
@@ -78,7 +78,7 @@ def _centre(data: Any, est: ScatterEstimate, mask: Any) -> tuple[Tensor, torch.d
             f"leading axes that broadcast against it, got {tuple(x.shape)}."
         )
     location = est.location.unsqueeze(-2) if fits else est.location
-    counted = _inputs.as_mask(mask, x.shape[:-1], x)
+    counted = None if mask is None else _inputs.as_mask(mask, x.shape[:-1], x)
     finite = x.isfinite().all(-1) if counted is None else x.isfinite().all(-1) | ~counted
     by_fit = finite.flatten(0, -2) if finite.ndim > 1 else finite.reshape(1, -1)
     keep = require_finite(by_fit, None).reshape(finite.shape)

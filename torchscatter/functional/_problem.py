@@ -39,8 +39,7 @@ class Problem:
             raise ValueError(f"x has no rows: its shape is {tuple(x.shape)}. Pass at least two.")
         b = math.prod(self.fits)
         self.x = self.like.reshape(b, n, self.p)
-        mask = _inputs.as_mask(mask, x.shape[:-1], x)
-        self.mask = None if mask is None else mask.reshape(b, n)
+        self.mask = None if mask is None else _inputs.as_mask(mask, x.shape[:-1], x).reshape(b, n)
         self.center = _options.center_for(center, self.like, named=named_center)
         self.control: Control = _options.control(self.x.dtype, group=group, **solver)
 

@@ -65,4 +65,6 @@ def _curves(axes: Axes, rows: Rows, kind: str) -> None:
         axes.plot(places, [row[measure] for row in curve], label=name, **style)
         axes.fill_between(places, low, high, color=style["color"], alpha=0.2, linewidth=0)
     axes.set(xlabel=across, ylabel="share of outliers ranked top" if kind == "ranking" else "RMSE")
+    if kind == "ranking":
+        axes.set_ylim(-0.03, 1.03)
     axes.grid(alpha=0.3)
