@@ -96,29 +96,21 @@ def batch(_: Path) -> None:
 
 
 def backward(_: Path) -> None:
-    columns = ["torchscatter", "pyRiemann", "speed-up", "gradient error", "pyRiemann's"]
-    header("Forward and backward, float64, ms", ["case", *columns, "kept / input"])
+    """Here it is the gradient that is tuned to the true error."""
+    columns = ["case", "torchscatter", "pyRiemann", "speed-up", "kept / input"]
+    header("Forward and backward, float64, ms", columns)
     speed_ups = []
     for case in GRID:
-        array = peers.sample(*case)
-        x, truth = torch.from_numpy(array), peers.reference(array)
-        probe = torch.randn(truth.shape, generator=torch.Generator().manual_seed(0)).double()
+        x = torch.from_numpy(peers.sample(*case))
+        probe = torch.from_numpy(np.random.default_rng(0).standard_normal((case[1], case[1])))
+        truth = _gradient(peers.pyriemann, x, 1e-11, probe)
         rivals = {
-            fit.__name__: functools.partial(_gradient, fit, *peers.tuned(fit, x, truth).args, probe)
+            fit.__name__: peers.tuned(functools.partial(_gradient, fit, probe=probe), x, truth)
             for fit in (peers.ours, peers.pyriemann)
         }
-        exact = _gradient(peers.ours, x, 1e-12, probe)
-        errors = [peers.relative_error(rival(), exact) for rival in rivals.values()]
         ours, theirs = (1e3 * seconds for seconds in race(rivals, 5).values())
         speed_ups.append(theirs / ours)
-        row(
-            label(*case),
-            ours,
-            theirs,
-            theirs / ours,
-            *(f"{e:.0e}" for e in errors),
-            _kept(x) / x.nbytes,
-        )
+        row(label(*case), ours, theirs, theirs / ours, _kept(x) / x.nbytes)
     print(f"\nGeometric mean speed-up: {statistics.geometric_mean(speed_ups):.2f}")
 
 

@@ -32,6 +32,19 @@ def test_alpha_zero_is_tylers_estimator(shape):
     close(ts.robust_scatter(x, alpha=0, **PAPER).scatter, expected, 1e-9)
 
 
+def test_rows_too_large_to_copy_give_the_same_result(monkeypatch):
+    x = rows(3000, 30).requires_grad_()
+
+    def results():
+        scatter = ts.robust_scatter(x).scatter
+        return scatter, *torch.autograd.grad(scatter[0, 1], x)
+
+    expected = results()
+    monkeypatch.setattr("torchscatter._core.solver._LARGEST_COPY", 0)
+    for found, reference in zip(results(), expected, strict=True):
+        close(found, reference, 1e-12)
+
+
 def test_alpha_one_is_the_spatial_sign_covariance():
     x = rows(80, 6)
     signs = x / x.norm(dim=1, keepdim=True)

@@ -98,6 +98,7 @@ def linear_solve(
 def _step(
     group: str | None,
     state: Tensor,
+    dtype: torch.dtype,
     left: Tensor,
     right: Tensor,
     target: Tensor,
@@ -107,7 +108,7 @@ def _step(
     collect: Tensor,
     natural: Tensor,
 ) -> Step:
-    pooled = ranks.reduce(tiled.gram(right, (state / natural).to(right.dtype)), group)
+    pooled = ranks.reduce(tiled.gram(right, (state / natural).to(dtype)), group)
     total = ranks.reduce(torch.bmm(collect, state), group)
     image = target.addcmul(gain, tiled.quadratic(left, pooled))
     return Step(image.addcmul_(diagonal, state).addcmul_(spread, total))

@@ -69,12 +69,11 @@ def fixed_point(
     counts = ranks.reduce(active.sum(-1, keepdim=True), group).clamp_min_(1).double()
     # A small fit is bound by the number of operations, so constants are folded in first:
     # 1 / c = max(rise * distance + base, floor), and V = S / (share * tr S) + ridge I.
-    per_mass = mass.double().clamp_min(1e-280).reciprocal_().unsqueeze(-1)
-    terms = [None if t is None else per_mass * t.unsqueeze(-1) for t in (slope, offset, cap)]
+    terms = _per_mass(mass, slope, offset, cap)
     sizes, loads, ridges = torch.cat([counts, load, ridge], 1).T.tolist()
     share = ((1 - ridge) * p).clamp_min_(tiny**0.5).reciprocal_() if normalize else None
 
-    level, stretch = None, torch.ones_like(per_mass)
+    level, stretch = None, counts.new_ones(len(counts), 1, 1)
     if normalize and stop == "relative":
         # Normalisation undoes a move that all rows share, so drop that part. And a row's
         # own leverage undoes a known share of its move, so lengthen the rest.
@@ -114,6 +113,11 @@ def fixed_point(
     return scatter, distances, residual, to_device([[n] for n in solution.n_iter], eye)
 
 
+def _per_mass(mass: Tensor, *terms: Tensor | None) -> list[Tensor | None]:
+    inverse_mass = mass.double().clamp_min(1e-280).reciprocal_().unsqueeze(-1)
+    return [None if term is None else inverse_mass * term.unsqueeze(-1) for term in terms]
+
+
 def _log_inverse(distances: Tensor, *terms: Any) -> Tensor:
     """``-log(coefficients)``."""
     rise, base, floor = terms
@@ -126,6 +130,7 @@ def _step(
     stop: str,
     group: str | None,
     state: Tensor,
+    dtype: torch.dtype,
     directions: Tensor,
     load: Tensor | None,
     ridge: Tensor | None,
@@ -137,8 +142,8 @@ def _step(
     *terms: Tensor | None,
 ) -> Step:
     coefficients = state.exp()
-    if directions.dtype != state.dtype or eye.dtype != state.dtype:
-        coefficients, eye = coefficients.to(directions.dtype), eye.to(directions.dtype)
+    if dtype != state.dtype or dtype != eye.dtype:
+        coefficients, eye = coefficients.to(dtype), eye.to(dtype)
     scatter = ranks.reduce(tiled.gram(directions, coefficients), group)
     diagonal = scatter.diagonal(0, 1, 2)
     if load is not None:

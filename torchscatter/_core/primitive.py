@@ -104,7 +104,7 @@ def primitive(
             if not is_plain_eager(args):
                 return general.apply(*args) if differentiable else op(*args)
             # The operator and torch.func's protocol cost as much as a step of a small fit.
-            return eager.apply(*args) if differentiable else kernel(*args)
+            return eager.apply(*args) if differentiable and _is_tracked(args) else kernel(*args)
 
         derivatives = {"backward": backward, "jvp": push_forward}
         eager = _function(name, forward=run_and_save, **derivatives)
@@ -135,6 +135,13 @@ def is_plain_eager(args: Sequence[Any]) -> bool:
         or torch.jit.is_tracing()
         or args[0].is_meta
     ) and all(type(a) is Tensor and torch._C._has_storage(a) for a in args if isinstance(a, Tensor))
+
+
+def _is_tracked(args: Sequence[Any]) -> bool:
+    """Whether either mode of autograd might be following an argument."""
+    if torch.autograd.forward_ad._current_level >= 0:
+        return True
+    return torch.is_grad_enabled() and any(getattr(a, "requires_grad", False) for a in args)
 
 
 def _fold_into_fits(call: Any, info: Any, in_dims: Sequence[int | None], *args: Any) -> Any:

@@ -20,6 +20,7 @@ _LONGEST_PAUSE = 16
 _FLOAT32_FLOOR = 1e-6  # float32 steps are not trusted to take a float64 problem below this
 _FLOAT32_PATIENCE = 4  # steps without progress before moving up to float64
 _FLOAT64_PATIENCE = 20  # steps without progress, at a tiny residual, before giving up
+_LARGEST_COPY = 2**24  # numbers; more are cast tile by tile on every step, to save memory
 _WORTH_FLOAT32 = 2**20  # multiplications in a product, from which a float32 start pays
 
 
@@ -96,10 +97,10 @@ def iterate(
     policy: Policy,
     units: Sequence[float] | None = None,
 ) -> Solution:
-    """Solve ``state = step(state, *rows, *operands).image`` for each fit.
+    """Solve ``state = step(state, dtype, *rows, *operands).image`` for each fit.
 
     Args:
-        step: The map. It computes in the dtype of the rows it is handed.
+        step: The map. It computes in ``dtype``, which very large rows may not have.
         state: The start, ``(b, k, 1)`` in float64.
         rows: The ``(b, n, p)`` operands.
         operands: Any others. Like the rows, they lose a fit once it has finished.
@@ -140,7 +141,7 @@ def _run(
     rows = _rows_of(given, active, dtype)
     pieces: list[tuple[list[int], list[Tensor]]] = []
     while True:
-        image, extras, measured = step(state, *rows, *operands)
+        image, extras, measured = step(state, dtype, *rows, *operands)
         for progress, residual in zip(active, history.record(state, image, measured), strict=True):
             progress.update(residual)
 
@@ -181,6 +182,7 @@ def _run(
                 history.retract(k)
         plain = [k for k, f in enumerate(active) if f.pause > 0 and not f.rejected]
         state = history.mix(plain) if policy.mix and active[0].n_iter > 1 else image
+        del image, extras  # or they would add to the next step's peak memory
 
 
 def _needs_float64(active: list[_Progress], provisional: bool, policy: Policy) -> bool:
@@ -195,6 +197,8 @@ def _rows_of(given: Sequence[Tensor], active: list[_Progress], dtype: torch.dtyp
     if len(active) < len(given[0]):
         index = to_device([f.fit for f in active], given[0])
         given = [rows.index_select(0, index) for rows in given]
+    if given[0].numel() > _LARGEST_COPY:
+        return list(given)
     return [
         rows if rows.dtype == dtype else tiled.allocate(rows, dtype).copy_(rows) for rows in given
     ]

@@ -50,9 +50,11 @@ def centre_rows(
     return location, centred, residual
 
 
-def _weiszfeld(scratch: Tensor, group: str | None, point: Tensor, x: Tensor, share: Tensor) -> Step:
+def _weiszfeld(
+    scratch: Tensor, group: str | None, point: Tensor, dtype: torch.dtype, x: Tensor, share: Tensor
+) -> Step:
     """Its residual is the length of the mean direction, which is zero at the median."""
-    rounded = point.mT.to(x.dtype)
+    rounded = point.mT.to(dtype)
     offsets = torch.sub(x, rounded, out=scratch[: x.shape[0]])
     pull = share / torch.linalg.vector_norm(offsets, dim=2).unsqueeze(1)
     force = ranks.reduce(torch.bmm(pull, offsets), group).double()
@@ -92,7 +94,13 @@ def _careful(
 
 
 def _step_with_nearest_exact(
-    dtype: torch.dtype, group: str | None, point: Tensor, rows: Tensor, raw: Tensor, counted: Tensor
+    given: torch.dtype,
+    group: str | None,
+    point: Tensor,
+    _: torch.dtype,
+    rows: Tensor,
+    raw: Tensor,
+    counted: Tensor,
 ) -> Step:
     """Bound all distances by Weiszfeld's quadratic but that to the nearest row, and minimise.
 
@@ -104,7 +112,7 @@ def _step_with_nearest_exact(
     radii = torch.linalg.vector_norm(offsets, dim=-1).where(counted, math.inf)
     pick = _first_smallest(radii, group).unsqueeze(1).double()
     anchor, nearest = (ranks.reduce(torch.bmm(pick, t), group) for t in (rows, raw))
-    tied = counted & (coincide(raw, nearest, dtype) | (rows == anchor).all(-1))
+    tied = counted & (coincide(raw, nearest, given) | (rows == anchor).all(-1))
     pull = radii.clamp_min(1e-150).reciprocal().where(~tied, 0).unsqueeze(1)
 
     stiffness = ranks.reduce(pull.sum(-1), group).clamp_min(1e-150)

@@ -1,8 +1,11 @@
 """The products again, tuned for the loops inside primitives.
 
 Autograd must not record them. No temporary is larger than a cache-sized tile.
-Numbers that belong to rows are columns, ``(b, n, 1)``.
+Numbers that belong to rows are columns, ``(b, n, 1)``. Rows are cast, a tile at a time,
+to the dtype of the other operand.
 """
+
+from collections.abc import Iterator
 
 import numpy as np
 import torch
@@ -32,6 +35,10 @@ def _tiles(rows: Tensor, like: Tensor) -> tuple[Tensor, ...]:
     return rows.split(max(2 * _TALL, tile_size(like) // (b * p) // 64 * 64), 1)
 
 
+def _tiles_as(rows: Tensor, dtype: torch.dtype) -> Iterator[Tensor]:
+    return (tile.to(dtype) for tile in _tiles(rows, rows))
+
+
 def _blocks(p: int) -> list[tuple[int, int]]:
     count = 1 if p < _WIDE else 2 if p < 2 * _WIDE else 4
     return [(p * k // count, p * (k + 1) // count) for k in range(count)]
@@ -40,10 +47,10 @@ def _blocks(p: int) -> list[tuple[int, int]]:
 def gram(rows: Tensor, weights: Tensor) -> Tensor:
     """``sum_i weights_i rows_i rows_i'``."""
     b, n, p = rows.shape
-    if n < _TALL and p < _WIDE:
+    if n < _TALL and p < _WIDE and rows.dtype == weights.dtype:
         return torch.bmm((rows * weights).mT, rows)
-    total = rows.new_zeros(b, p, p)
-    for tile, share in zip(_tiles(rows, rows), _tiles(weights, rows), strict=True):
+    total = weights.new_zeros(b, p, p)
+    for tile, share in zip(_tiles_as(rows, weights.dtype), _tiles(weights, rows), strict=True):
         # BLAS shares out the entries of a result, which are few; a batch shares out the sum.
         parts = 2 if b == 1 and tile.shape[1] % 2 == 0 and n >= _TALL else 1
         right = tile.reshape(b * parts, -1, p)
@@ -57,13 +64,13 @@ def gram(rows: Tensor, weights: Tensor) -> Tensor:
 def squared_norms(rows: Tensor, factor: Tensor) -> Tensor:
     """``|rows_i factor|^2`` for each row, with ``factor`` upper triangular."""
     _, n, p = rows.shape
-    if n < _TALL and p < _WIDE:
+    if n < _TALL and p < _WIDE and rows.dtype == factor.dtype:
         return _squares(rows, factor)
-    pieces = []
-    for tile in _tiles(rows, rows):
-        first, *rest = (_squares(tile[..., :j], factor[:, :j, i:j]) for i, j in _blocks(p))
-        pieces.append(sum(rest, first))
-    return torch.cat(pieces, 1)
+    result = factor.new_zeros(len(rows), n, 1)
+    for tile, total in zip(_tiles_as(rows, factor.dtype), _tiles(result, rows), strict=True):
+        for low, high in _blocks(p):
+            total += _squares(tile[..., :high], factor[:, :high, low:high])
+    return result
 
 
 def _squares(rows: Tensor, matrix: Tensor) -> Tensor:
@@ -73,9 +80,9 @@ def _squares(rows: Tensor, matrix: Tensor) -> Tensor:
 
 def quadratic(rows: Tensor, matrix: Tensor) -> Tensor:
     """``rows_i' matrix rows_i`` for each row."""
-    if rows.shape[1] < _TALL:
+    if rows.shape[1] < _TALL and rows.dtype == matrix.dtype:
         return torch.bmm(rows, matrix).mul_(rows).sum(2, keepdim=True)
-    tiles = _tiles(rows, rows)
+    tiles = _tiles_as(rows, matrix.dtype)
     return torch.cat([torch.bmm(t, matrix).mul_(t).sum(2, keepdim=True) for t in tiles], 1)
 
 

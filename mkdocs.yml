@@ -1,0 +1,33 @@
+site_name: torchscatter
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - index.md
+  - estimating.md
+  - whitening.md
+  - outliers.md
+  - lightning.md
+  - choosing.md
+  - compatibility.md
+  - inputs.md
+  - performance.md
+  - paper.md
+  - gradients.md
+  - api.md
+  - architecture.md
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            docstring_section_style: list
+            heading_level: 3

@@ -1,0 +1,74 @@
+"""What a release promises: its names, its signatures and its stored state."""
+
+import importlib
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+
+import torchscatter as ts
+
+from .reference import close
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters]))
+
+
+def public_api():
+    """A line for each public name, and for each method and property of a public class."""
+    for suffix in ("", ".functional", ".theory", ".simulation", ".lightning"):
+        module = importlib.import_module(f"torchscatter{suffix}")
+        for name in module.__all__:
+            value, path = getattr(module, name), f"{module.__name__}.{name}"
+            plain = inspect.ismodule(value) or value is ts.ConvergenceWarning
+            yield path if plain else path + signature(value)
+            for base in getattr(value, "__mro__", ()):
+                members = vars(base) if base.__module__.startswith("torchscatter") else {}
+                for key, member in members.items():
+                    if key.startswith(("_", "on_")):
+                        continue
+                    if isinstance(member, property):
+                        yield f"{path}.{key}"
+                    elif inspect.isfunction(member):
+                        yield f"{path}.{key}{signature(member)}"
+
+
+def test_the_public_api_is_the_pinned_one():
+    """A line of the file may gain an optional argument at its end; none may go."""
+    assert sorted(public_api()) == (FIXTURES / "api.txt").read_text().splitlines()
+
+
+@pytest.mark.parametrize(
+    ("name", "module"),
+    [
+        ("layer-v1", ts.RobustScatter(4, group_size=2, learn_alpha=True, dtype=torch.float64)),
+        ("detector-v1", ts.OutlierDetector()),
+    ],
+)
+def test_stored_state_dicts_load(name, module):
+    stored = torch.load(FIXTURES / f"{name}.pt", weights_only=True)
+    module.eval().load_state_dict(stored["state"])
+    close(module(stored["input"]), stored["output"], 1e-12)
+    if "p_value" in stored:
+        close(module.p_value(stored["input"]), stored["p_value"], 0)
+
+
+def test_a_stored_estimate_loads():
+    stored = torch.load(FIXTURES / "estimate-v1.pt", weights_only=True)
+    close(ts.mahalanobis(stored["input"], stored["state"]), stored["output"], 1e-12)
+
+
+def test_the_core_needs_no_extras():
+    program = (
+        "import sys; sys.modules.update(dict.fromkeys(['lightning', 'matplotlib', 'pandas', 'sklearn']))\n"
+        "import torch, torchscatter.simulation\n"
+        "print(torchscatter.OutlierDetector().fit(torch.randn(30, 3)).fitted)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "True\n"
