@@ -1,4 +1,4 @@
-"""Train on the digits 0 to 4 in Lightning, and flag digits that the model has never seen."""
+"""Train on the digits 0 to 4 in Lightning, then flag noisy images and unseen digits."""
 
 import argparse
 from pathlib import Path
@@ -11,6 +11,7 @@ from sklearn.metrics import roc_auc_score
 from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
+import torchscatter as ts
 from torchscatter.lightning import OutlierScoring
 
 
@@ -43,31 +44,32 @@ def main() -> None:
     order = torch.randperm(len(digits))
     images, labels = torch.tensor(pixels / 16).float()[order], torch.tensor(digits)[order]
     known = TensorDataset(images[labels < 5], labels[labels < 5])
-    train, held_out, test = (
-        TensorDataset(*known[a:b]) for a, b in ((0, 550), (550, 750), (750, None))
+    train, test = TensorDataset(*known[:650]), TensorDataset(*known[650:])
+    detector = ts.OutlierDetector(false_alarm_rate=0.05)
+    model, scoring = (
+        Classifier(),
+        OutlierScoring("backbone", detector=detector, calibration_share=0.3),
     )
-
-    model, scoring = Classifier(), OutlierScoring("backbone")
     quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
     trainer = lightning.Trainer(max_epochs=args.epochs, devices=1, callbacks=[scoring], **quiet)
-    trainer.fit(model, DataLoader(train, 50, shuffle=True), DataLoader(held_out, 100))
+    trainer.fit(model, DataLoader(train, 50, shuffle=True), DataLoader(test, 100))
     print(f"Flagged in validation: {trainer.callback_metrics['val_outlier_share']:.1%}")
 
-    # Features are not Gaussian, so take the threshold from clean held-out images.
-    scoring.detector.calibrate(model.eval().backbone(held_out.tensors[0]))
-    trainer.predict(model, [DataLoader(x, 100) for x in (test.tensors[0], images[labels >= 5])])
-    seen, unseen = scoring.scores
-    auc = roc_auc_score([0] * len(seen) + [1] * len(unseen), torch.cat([seen, unseen]))
-    shares = [flags.double().mean() for flags in scoring.flags]
-    print(
-        f"Calibrated, it flags {shares[0]:.1%} of known digits and {shares[1]:.1%} of unseen ones"
-    )
-    print(f"AUC {auc:.3f}")
+    clean = test.tensors[0]
+    groups = {
+        "digits 0 to 4": clean,
+        "with noise": clean + 0.3 * torch.randn_like(clean),
+        "digits 5 to 9": images[labels >= 5],
+    }
+    trainer.predict(model, [DataLoader(x, 100) for x in groups.values()])
 
     figure = Figure(figsize=(6, 3.2), layout="constrained")
     axes = figure.subplots()
-    names = ["digits 0 to 4, held out", "digits 5 to 9, never seen"]
-    axes.hist([seen.log10(), unseen.log10()], 30, density=True, histtype="step", label=names)
+    for name, scores, flags in zip(groups, scoring.scores, scoring.flags, strict=True):
+        both = torch.cat([scoring.scores[0], scores])
+        auc = roc_auc_score(torch.arange(len(both)) >= len(clean), both)
+        print(f"{name}: {flags.double().mean():.1%} flagged, AUC {auc:.2f}")
+        axes.hist(scores.log10(), 25, density=True, histtype="step", label=name)
     axes.set(xlabel="log10 of the score", ylabel="density")
     axes.legend(frameon=False)
     args.out.mkdir(parents=True, exist_ok=True)

@@ -67,7 +67,8 @@ def test_a_stored_estimate_loads():
 
 def test_the_core_needs_no_extras():
     program = (
-        "import sys; sys.modules.update(dict.fromkeys(['lightning', 'matplotlib', 'pandas', 'sklearn']))\n"
+        "import sys\n"
+        "sys.modules.update(dict.fromkeys(['lightning', 'matplotlib', 'pandas', 'sklearn']))\n"
         "import torch, torchscatter.simulation\n"
         "print(torchscatter.OutlierDetector().fit(torch.randn(30, 3)).fitted)"
     )

@@ -99,6 +99,15 @@ def test_a_frozen_backbone_needs_no_training():
     assert (scoring.scores[0], scoring.p_values[0], scoring.flags[0]) == (torch.inf, 0, True)
 
 
+def test_calibration_keeps_the_rate_for_heavy_tails():
+    train, fresh = rows(2, 6000, 5)
+    scoring = OutlierScoring("0", calibration_share=0.5).fit(
+        nn.Sequential(nn.Identity()), loader(train)
+    )
+    assert 0.005 <= scoring.detector.predict(fresh).double().mean() <= 0.02
+    assert ts.OutlierDetector().fit(train).predict(fresh).double().mean() > 0.05
+
+
 @pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true"])
 @pytest.mark.parametrize("features", ["backbone", lambda model, batch: model.backbone(batch)])
 def test_bfloat16(features, precision):

@@ -17,6 +17,7 @@ from .anderson import History, to_device
 MOST_LEVERAGE = 0.45  # maps lengthen a move by 1 / (1 - leverage); under 2 is always stable
 _GROWTH = 2.0  # a mixed step may raise the best residual by this factor and still count
 _LONGEST_PAUSE = 16
+_SLOW_STEPS = 3
 _FLOAT32_FLOOR = 1e-6  # float32 steps are not trusted to take a float64 problem below this
 _FLOAT32_PATIENCE = 4  # steps without progress before moving up to float64
 _FLOAT64_PATIENCE = 20  # steps without progress, at a tiny residual, before giving up
@@ -49,6 +50,7 @@ class Policy(NamedTuple):
     group: str | None = None  # the ranks that must take their steps together
     sharded: bool = True  # each of them holds a part of the state, not a copy
     mix: bool = True  # False gives the plain iteration
+    patient: bool = True  # False gives up on a fit that stops halving its residual
     vary_precision: bool = True  # start in float32 if large, end in float64 if held up
 
 
@@ -60,6 +62,7 @@ class _Progress:
     best: float = math.inf
     rate: float = 1.0
     idle: int = 0
+    slow: int = 0  # steps in a row that did not halve the residual
     n_iter: int = 0
     rejections: int = 0
     pause: int = 0  # plain steps still to take
@@ -76,6 +79,7 @@ class _Progress:
             self.rejections += 1
         self.mixed = self.best < math.inf and self.pause <= 0
         self.idle += 1
+        self.slow = 0 if residual < self.best / 2 else self.slow + 1
         if residual < self.best:
             self.rate = max(residual / self.best, 0.01)
             self.best, self.idle = residual, 0
@@ -84,9 +88,12 @@ class _Progress:
     def failed(self) -> bool:
         return self.residual == math.inf and not self.rejected
 
-    @property
-    def stalled(self) -> bool:
-        return self.idle >= _FLOAT64_PATIENCE and self.residual < _FLOAT32_FLOOR
+    def finished(self, policy: Policy, provisional: bool) -> bool:
+        """A ``provisional`` step, in less than the data's precision, cannot converge."""
+        stalled = self.idle >= _FLOAT64_PATIENCE and self.residual < _FLOAT32_FLOOR
+        given_up = stalled or (not policy.patient and self.slow >= _SLOW_STEPS)
+        converged = self.residual <= policy.tol and not provisional
+        return converged or self.failed or given_up or self.n_iter >= policy.max_iter
 
 
 def iterate(
@@ -155,10 +162,7 @@ def _run(
                 progress.best, progress.mixed = math.inf, False
             continue
 
-        done = [
-            last or f.failed or f.stalled or (f.residual <= policy.tol and not provisional)
-            for f in active
-        ]
+        done = [f.finished(policy, provisional) for f in active]
         if any(done):
             results = [image, *(extra.to(given[0].dtype) for extra in extras)]
             fits = [f.fit for f, finished in zip(active, done, strict=True) if finished]

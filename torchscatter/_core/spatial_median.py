@@ -17,7 +17,6 @@ from .products import lengths
 from .quantiles import middle_shares, quantile
 from .solver import Policy, Step, iterate
 
-_QUICK_STEPS = 30
 _TIE_ULPS = 4
 
 
@@ -38,7 +37,7 @@ def centre_rows(
     share = counted.to(x.dtype).unsqueeze(1)
     share /= ranks.reduce(share.sum(-1, keepdim=True), group).clamp_min_(1)
     mean = ranks.reduce(torch.bmm(share, x), group)
-    policy = Policy(tol, min(max_iter, _QUICK_STEPS), group, sharded=False, vary_precision=False)
+    policy = Policy(tol, max_iter, group, sharded=False, patient=False, vary_precision=False)
     step = functools.partial(_weiszfeld, centred := tiled.allocate(x, x.dtype), group)
     solution = iterate(step, mean.mT.double(), [x], [share], policy)
     location, residual = solution.image.squeeze(-1).to(x.dtype), to_device(solution.residuals, x)

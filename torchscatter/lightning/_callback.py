@@ -33,6 +33,9 @@ class OutlierScoring(Callback):
             function of ``(module, batch)``, which is called in eval mode. ``(N, L, C)`` is
             averaged over ``L``, and ``(N, C, H, W)`` over the positions.
         detector: The detector to fit, or an already fitted one to score with.
+        calibration_share: The share of the sample to hold out of each fit and calibrate on.
+            Without it p-values assume Gaussian features. Use it only if the training data
+            is clean.
         max_rows: The size of the sample.
         seed: Of the sample.
         name: Replaces ``outlier`` in the keys, and tells two callbacks' checkpoints apart.
@@ -51,6 +54,7 @@ class OutlierScoring(Callback):
         features: Source,
         *,
         detector: OutlierDetector | None = None,
+        calibration_share: float = 0.0,
         max_rows: int = 16_384,
         seed: int = 0,
         name: str = "outlier",
@@ -64,6 +68,7 @@ class OutlierScoring(Callback):
         self._reservoir = Reservoir(
             _options.count("max_rows", max_rows, 2), _options.count("seed", seed, 0)
         )
+        self._calibration_share = _options.number("calibration_share", calibration_share, 0.9)
         self._fresh_rows = False
         self._seen: Counter[tuple[bool, int]] = Counter()  # by (training, dataloader)
         self._results: dict[int, list[Tensor]] = defaultdict(list)
@@ -101,7 +106,11 @@ class OutlierScoring(Callback):
         outcome: dict[str, Tensor] | str = {}
         if _ranks.rank() == 0:
             try:
-                outcome = {k: v.cpu() for k, v in self.detector.fit(rows).state_dict().items()}
+                held_out = int(self._calibration_share * len(rows))  # the order is random
+                self.detector.fit(rows[held_out:])
+                if held_out:
+                    self.detector.calibrate(rows[:held_out])
+                outcome = {k: v.cpu() for k, v in self.detector.state_dict().items()}
             except ValueError as error:
                 outcome = str(error)
         state = _ranks.from_all(outcome)[0]
