@@ -69,7 +69,8 @@ def test_the_core_needs_no_extras():
     program = (
         "import sys\n"
         "sys.modules.update(dict.fromkeys(['lightning', 'matplotlib', 'pandas', 'sklearn']))\n"
-        "import torch, torchscatter.simulation\n"
-        "print(torchscatter.OutlierDetector().fit(torch.randn(30, 3)).fitted)"
+        "import torch, torchscatter\n"
+        "(x,) = torchscatter.simulation.draw(torchscatter.simulation.Setting(3))\n"
+        "print(torchscatter.OutlierDetector().fit(x).fitted)"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True) == "True\n"

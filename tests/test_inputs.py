@@ -86,6 +86,27 @@ def test_the_centre_is_a_spatial_median(x):
     assert force <= on_centre.sum() + 0.02 * len(x)
 
 
+@pytest.mark.parametrize("height", [1e-1, 1e-2, 1e-3])
+def test_the_median_of_a_thin_quadrilateral_is_where_its_diagonals_cross(height):
+    stretch = torch.tensor([1, height], dtype=torch.float64)
+    x = torch.tensor([[0, 0], [1, 1], [10, 0], [8, -2]]) * stretch
+    close(ts.robust_scatter(x).location / stretch, torch.tensor([10, 0]).double() / 3, 1e-4)
+
+
+def test_rows_on_an_axis_have_a_gradient_that_follows_translations():
+    x = torch.tensor([[0.0, 0], [1, 0]], dtype=torch.float64, requires_grad=True)
+    ts.robust_scatter(x).location.sum().backward()
+    close(x.grad, torch.full((2, 2), 0.5), 1e-4)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_saturated_and_repeated_features_converge(seed):
+    saturated = (30 * rows(33, 8, seed=seed)).tanh()
+    repeated = rows(4, 16, seed=seed, dtype=torch.float32).repeat(100, 1) * torch.logspace(0, 3, 16)
+    assert ts.OutlierDetector().fit(saturated)(saturated).isfinite().all()
+    assert ts.robust_scatter(repeated, reweight=True).converged
+
+
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("noise", [0, 1])
 def test_rows_on_the_centre_neither_count_nor_dominate(noise, dtype):

@@ -1,5 +1,8 @@
 """Robust scatter estimation, whitening and outlier scoring for PyTorch."""
 
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
 from . import functional, theory
 from ._core.diagnosis import ConvergenceWarning
 from ._core.weights import Huber, StudentT, Tyler
@@ -26,3 +29,10 @@ __all__ = [
     "update_running_stats",
     "whiten",
 ]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    """Import the heavier submodules on first use."""
+    if name in ("lightning", "simulation"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

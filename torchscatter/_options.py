@@ -57,9 +57,7 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
-def per_fit(
-    name: str, value: Any, like: Tensor, high: float = 1, group: str | None = None, hint: str = ""
-) -> Tensor:
+def per_fit(name: str, value: Any, like: Tensor, high: float = 1, hint: str = "") -> Tensor:
     """A coefficient in ``[0, high]`` for each fit of ``like``, ``(..., n, p)``, as ``(b, 1)``."""
     fits = like.shape[:-2]
     if isinstance(value, (float, Real, str)) or value is None:
@@ -68,12 +66,10 @@ def per_fit(
         -1, 1
     )
     in_range = (values >= 0) & (values <= high) & values.isfinite()
-    return require(values, in_range, f"Every value of {name} must be in [0, {high}].", group)
+    return require(values, in_range, f"Every value of {name} must be in [0, {high}].")
 
 
-def center_for(
-    center: Any, like: Tensor, group: str | None = None, named: str = "median"
-) -> Tensor | str | None:
+def center_for(center: Any, like: Tensor, named: str = "median") -> Tensor | str | None:
     """The ``center`` option for ``like``, ``(..., n, p)``; a point becomes ``(b, p)``."""
     if center is None or (isinstance(center, str) and center == named):
         return center
@@ -82,9 +78,7 @@ def center_for(
     shape = (*like.shape[:-2], like.shape[-1])
     point = broadcast(as_tensor(center, "center").to(like), shape, "center", "one point a fit")
     point = point.reshape(-1, shape[-1])
-    return require(
-        point, point.isfinite(), "center holds NaN or infinity. Pass a finite point.", group
-    )
+    return require(point, point.isfinite(), "center holds NaN or infinity. Pass a finite point.")
 
 
 def ridge_option(ridge: Any) -> float | None:

@@ -42,23 +42,23 @@ def refuse_non_finite(finite: Tensor, group: str | None) -> None:
     )
 
 
-@primitive(lambda finite, group: finite.new_empty(finite.shape))
-def require_finite(finite: Tensor, group: str | None) -> Tensor:
+@primitive(lambda finite: finite.new_empty(finite.shape))
+def require_finite(finite: Tensor) -> Tensor:
     """``finite``, once it is known to be true throughout."""
-    refuse_non_finite(finite, group)
+    refuse_non_finite(finite, None)
     return finite.clone()
 
 
-@primitive(lambda holds, message, group: holds.new_empty(holds.shape))
-def _require(holds: Tensor, message: str, group: str | None) -> Tensor:
-    if ranks.reduce((~holds).sum(), group).item():
+@primitive(lambda holds, message: holds.new_empty(holds.shape))
+def _require(holds: Tensor, message: str) -> Tensor:
+    if not holds.all():
         raise ValueError(message)
     return holds.clone()
 
 
-def require(value: Tensor, holds: Tensor, message: str, group: str | None = None) -> Tensor:
+def require(value: Tensor, holds: Tensor, message: str) -> Tensor:
     """``value``, or a ``ValueError`` unless ``holds``, of the same shape, is true throughout."""
-    return value.where(_require(holds, message, group), 0)
+    return value.where(_require(holds, message), 0)
 
 
 def warn_if_adjoint_unconverged(residual: float, tol: float, max_iter: int) -> None:

@@ -100,11 +100,12 @@ def fixed_point(
     scatter, distances, factor = solution.extras
     scatter, distances = symmetric(scatter), distances.squeeze(-1)
     # Cholesky can pass a singular matrix on rounding errors; variance inflation cannot.
+    # A ridge that the dtype can resolve rules that out.
     inflation = (dot(factor, factor) * scatter.diagonal(0, 1, 2)).amax(-1).tolist()
-    limit = 0.1 / torch.finfo(dtype).eps
-    residuals = [
-        [r if i < limit else math.inf] for r, i in zip(solution.residuals, inflation, strict=True)
-    ]
+    eps = torch.finfo(dtype).eps
+    limits = [math.inf if floor > 2 * eps * p else 0.1 / eps for floor in ridges]
+    checked = zip(solution.residuals, inflation, limits, strict=True)
+    residuals = [[left if found < limit else math.inf] for left, found, limit in checked]
     residual = to_device(residuals, eye)
     if [math.inf] in residuals:
         sound = residual < math.inf

@@ -114,7 +114,7 @@ def solve(
     spread, zero = sample.size > 0, torch.zeros_like(sample.size)
     solvable = spread if exists is None else spread & exists
     kappa, softening, threshold = (1.0, 0.0, 0.0) if weight is None else weight._terms(p)
-    mass = sample.off_centre * (kappa * gain * solvable / sample.size.clamp_min(1))
+    mass = sample.off_centre * (solvable / sample.size.clamp_min(1) * (kappa * gain))
     if weight is None:
         mass, slope, offset = mass * torch.exp(2 * log_radii(sample, unit)), 0.0, 1.0
     offsets, cap = ~sample.off_centre + (zero + offset), None

@@ -17,12 +17,9 @@ class _Matmul(torch.autograd.Function):
 
     @staticmethod
     def forward(left: Tensor, right: Tensor) -> Tensor:
-        # The result of bmm is no view, so callers may add to it in place.
-        return (
-            torch.bmm(left, right)
-            if left.ndim == right.ndim == 3 and left.shape[0] == right.shape[0]
-            else left @ right
-        )
+        if left.ndim == right.ndim == 3 and left.shape[0] == right.shape[0]:
+            return torch.bmm(left, right)  # never a view, so callers may add to it in place
+        return left @ right
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:

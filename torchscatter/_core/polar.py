@@ -39,7 +39,7 @@ class _Linearisation:
         free = (ranks.row_sum(self.anchors, self.group).unsqueeze(-1) == 0) & (total > 0)
         total = total.where(free, 1)
         spread = ranks.all_sum(gram(self.directions, self.inverse), self.group)
-        hessian = identity(spread) - spread * (free * self.nearly_one / total)
+        hessian = identity(spread) - spread * (free / total * self.nearly_one)
         return torch.linalg.solve_ex(hessian, force.mT).result.mT * (free / total)
 
 

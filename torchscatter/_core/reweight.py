@@ -46,10 +46,8 @@ class _Refit(NamedTuple):
 
 
 def _fake(directions: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    b, n, _p = directions.shape
-    return directions.new_empty(b, n, dtype=torch.bool), directions.new_empty(
-        b, 3, dtype=torch.float64
-    )
+    law = directions.new_empty(directions.shape[0], 3, dtype=torch.float64)
+    return directions.new_empty(directions.shape[:2], dtype=torch.bool), law
 
 
 @primitive(_fake)

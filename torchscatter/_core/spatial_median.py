@@ -2,22 +2,27 @@
 
 Weiszfeld's iteration settles ordinary data in a few cheap steps. It crawls or fails when
 the answer is on or near a row, or when the numbers strain the dtype. Those fits go to a
-dearer iteration that is exact on ties and works at any magnitude.
+dearer iteration that is exact on ties and works at any magnitude. If even that crawls, as
+in the flat valley of rows that nearly share a line, Newton steps finish the job.
 """
 
 import functools
 import math
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from . import ranks, tiled
 from .anderson import to_device
-from .products import lengths
+from .products import gram, identity, lengths, trace
 from .quantiles import middle_shares, quantile
 from .solver import Policy, Step, iterate
 
 _TIE_ULPS = 4
+_CAREFUL_STEPS = 40
+_BISECTIONS = 80
 
 
 def coincide(rows: Tensor, point: Tensor, dtype: torch.dtype) -> Tensor:
@@ -77,13 +82,15 @@ def _careful(
     unit = unit.nan_to_num(1.0).unsqueeze(-1)
     # A row this far out pulls with the same unit force however much further it goes.
     scaled = offsets / torch.maximum(unit, 1e-100 * radii.unsqueeze(-1))
-    solution = iterate(
-        functools.partial(_step_with_nearest_exact, x.dtype, group),
-        wide.new_zeros(len(x), x.shape[-1], 1),
-        [scaled],
-        [wide, counted],
-        Policy(tol, max_iter, group, sharded=False, vary_precision=False),
-    )
+    step = functools.partial(_step_with_nearest_exact, x.dtype, group)
+    data = [scaled], [wide, counted]
+    policy = Policy(tol, min(max_iter, _CAREFUL_STEPS), group, sharded=False, vary_precision=False)
+    solution = iterate(step, wide.new_zeros(len(x), x.shape[-1], 1), *data, policy)
+    if max(solution.residuals) > tol and max_iter > _CAREFUL_STEPS:
+        policy = policy._replace(max_iter=max_iter - _CAREFUL_STEPS, mix=False)
+        solution = iterate(
+            functools.partial(_then_newton, step, group), solution.image, *data, policy
+        )
     nearest, landed = solution.extras
     landed = landed.bool()
     shift = solution.image.mT * unit
@@ -122,8 +129,36 @@ def _step_with_nearest_exact(
     strength = torch.linalg.vector_norm(force, dim=-1, keepdim=True)
     landed = strength <= copies * (1 + 1e-12)
     image = anchor + force * ((1 - copies / strength) / stiffness).where(~landed, 0)
-    residual = torch.linalg.vector_norm((image - point) * stiffness / count, dim=-1)
+    moved = torch.linalg.vector_norm(image - point, dim=-1, keepdim=True)
+    resolution = _TIE_ULPS * torch.finfo(point.dtype).eps * point.norm(dim=-1, keepdim=True)
+    residual = (moved * stiffness / count).where(moved > resolution, 0)
     return Step(image.unsqueeze(-1), (nearest, landed.unsqueeze(-1)), residual.view(-1, 1, 1))
+
+
+def _then_newton(first: Callable[..., Step], group: str | None, *args: Any) -> Step:
+    """Follow a step with Newton's, searching its line for the least total distance."""
+    step, (_, _, rows, _, counted) = first(*args), args
+    offsets = rows - step.image.mT
+    radii = torch.linalg.vector_norm(offsets, dim=-1)
+    pull = (counted & (radii > 0)) / radii.clamp_min(1e-150)
+    directions = offsets * pull.unsqueeze(-1)
+    spread = ranks.reduce(gram(directions, pull), group)
+    hessian = (1 + 1e-14) * trace(spread).unsqueeze(-1) * identity(spread) - spread
+    newton = torch.linalg.solve_ex(
+        hessian, ranks.reduce(directions.sum(1), group)[..., None]
+    ).result
+    reach = newton.norm(dim=1)
+    axis = (newton / reach.unsqueeze(-1)).nan_to_num(0, 0, 0)
+
+    along = torch.bmm(offsets, axis).squeeze(-1)
+    across = torch.linalg.vector_norm(offsets - along.unsqueeze(-1) * axis.mT, dim=-1)
+    low, width = torch.zeros_like(reach), 4 * reach.nan_to_num(0, 0, 0) * ~step.extras[1][:, 0]
+    for _ in range(_BISECTIONS):
+        width = width / 2
+        past = low + width - along
+        slopes = counted * past / torch.hypot(past, across).clamp_min(1e-150)
+        low = low + width * (ranks.reduce(slopes.sum(-1, keepdim=True), group) < 0)
+    return step._replace(image=step.image + low.unsqueeze(-1) * axis)
 
 
 def _first_smallest(values: Tensor, group: str | None) -> Tensor:

@@ -22,7 +22,7 @@ def whitened(centred: Tensor, whitener: Tensor, radius: float | None, affine: Af
         return _linear(centred, whitener, affine)
     rows, size = _in_steps(centred, whitener)
     length = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
-    white = rows * (torch.maximum(length / radius, size.reciprocal())).reciprocal()
+    white = rows / torch.maximum(length / radius, size.reciprocal())
     return white if affine is None else torch.addcmul(affine[1], white, affine[0])
 
 

@@ -160,7 +160,7 @@ class OutlierDetector(StatisticsModule):
             columns = tuple(json.loads(bytes(self.labels.tolist())))
         x = _inputs.as_rows(data, len(self.location), columns)
         rows = x.to(self.location).reshape(-1, x.shape[-1])
-        finite = require_finite(rows.isfinite().all(-1).unsqueeze(0), None).mT
+        finite = require_finite(rows.isfinite().all(-1).unsqueeze(0)).mT
         scaled = _scaled(rows.where(finite, 0), self.location, self.unit)
         return transform.squared_distances(scaled, self.whitener).reshape(x.shape[:-1]), x.dtype
 

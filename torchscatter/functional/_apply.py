@@ -81,6 +81,6 @@ def _centre(data: Any, est: ScatterEstimate, mask: Any) -> tuple[Tensor, torch.d
     counted = None if mask is None else _inputs.as_mask(mask, x.shape[:-1], x)
     finite = x.isfinite().all(-1) if counted is None else x.isfinite().all(-1) | ~counted
     by_fit = finite.flatten(0, -2) if finite.ndim > 1 else finite.reshape(1, -1)
-    keep = require_finite(by_fit, None).reshape(finite.shape)
+    keep = require_finite(by_fit).reshape(finite.shape)
     keep = keep if counted is None else counted & keep
     return (x - location).where(keep.unsqueeze(-1), 0), x.dtype
