@@ -11,6 +11,7 @@ from sklearn.covariance import LedoitWolf, MinCovDet
 from sklearn.ensemble import IsolationForest
 from sklearn.metrics import roc_auc_score
 from sklearn.preprocessing import scale
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import torchscatter as ts
 
@@ -132,12 +133,15 @@ def adbench(args: argparse.Namespace) -> None:
 def speed(_: argparse.Namespace) -> None:
     rng = np.random.default_rng(0)
     x = gaussian("power law", 64, rng)(clustered(10_000, 64, 0.1, rng))
-    rivals = {"torchscatter": ts.OutlierDetector(), "MinCovDet": MinCovDet(random_state=0)}
-    ours, theirs = race(
-        {name: lambda r=rival: r.fit(x) for name, rival in rivals.items()}, 3
-    ).values()
-    header("Fitting 10,000 x 64, s", [*rivals, "speed-up"])
-    row(ours, theirs, theirs / ours)
+    full = max(pool["num_threads"] for pool in threadpool_info())
+    rivals = {
+        "ours": lambda: ts.OutlierDetector().fit(x),
+        "one thread": lambda: MinCovDet(random_state=0).fit(x),
+        "all": threadpool_limits.wrap(full, "blas")(lambda: MinCovDet(random_state=0).fit(x)),
+    }
+    ours, *theirs = race(rivals, 1).values()
+    header("Fitting 10,000 x 64, s", ["torchscatter", "MinCovDet", "speed-up"])
+    row(ours, min(theirs), min(theirs) / ours)
 
 
 def main() -> None:
@@ -147,6 +151,7 @@ def main() -> None:
     parser.add_argument("--adbench", type=Path, help="a folder of ADBench .npz files")
     args = parser.parse_args()
     warnings.filterwarnings("ignore", module="sklearn")
+    threadpool_limits(1, "blas")  # competing pools slow MinCovDet; torch has its own
     for name in args.only:
         parts[name](args)
 
