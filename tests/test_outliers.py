@@ -112,6 +112,13 @@ def test_false_alarms_on_gaussian_rows(n, p, share, spectrum, rng):
     )
 
 
+@pytest.mark.parametrize("p", [1, 2])
+def test_p_values_of_a_large_gaussian_fit_are_chi_square_tails(p, rng):
+    detector = ts.OutlierDetector().fit(rng.standard_normal((200_000, p)))
+    row = np.full(p, (stats.chi2.ppf(0.99, p) / p) ** 0.5)
+    assert detector.p_value(row).item() == pytest.approx(0.01, rel=0.08)
+
+
 def test_calibration_holds_for_heavy_tails_until_the_next_fit(rng):
     x = rng.standard_normal((24_000, 32)) / np.sqrt(rng.chisquare(3, (24_000, 1)) / 3)
     train, held_out, fresh = np.split(x, [2000, 4000])

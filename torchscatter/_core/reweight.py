@@ -97,8 +97,9 @@ def clean_rows(
             cutoff = law[:, :1] * special.fdtri(law[:, 1:2], law[:, 2:], _LEVEL)
             kept = (refit.distances <= to_device(cutoff, rows)) & present | on_centre
     # With enough rows Hotelling's law gives the factor too, and more precisely than a median.
-    size = refit.size.cpu().numpy()[:, 0]
-    law[:, 0] = np.where(size >= 2 * rows.shape[-1], (size + 1) * law[:, 1] / law[:, 2], law[:, 0])
+    size, p = refit.size.cpu().numpy()[:, 0], rows.shape[-1]
+    hotelling = consistency(p) * (size + 1) * law[:, 1] / law[:, 2]
+    law[:, 0] = np.where(size >= 2 * p, hotelling, law[:, 0])
     return kept, to_device(law, rows)
 
 
