@@ -64,7 +64,7 @@ class History:
 
     def mix(self, plain: list[int]) -> Tensor:
         """The next state, which for the ``plain`` fits is their latest image."""
-        if len(self._overlaps) == 1:  # straight to LAPACK, at a tenth of the overhead
+        if len(self._overlaps) == 1:  # straight to LAPACK, past NumPy's overhead
             shares = lapack.dgesv(self._overlaps[0], _ONES[0])[2][None]
             shares /= sum(shares.flat)
         else:

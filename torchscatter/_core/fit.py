@@ -89,6 +89,11 @@ def log_radii(sample: Sample, unit: Tensor | float) -> Tensor:
     return (sample.radii.where(sample.off_centre, 1).log() - log_unit).clamp(-bound, bound)
 
 
+def squared_radii(sample: Sample, unit: Tensor | float) -> Tensor:
+    """``(radius / unit)^2``, bounded as ``log_radii`` is; zero for a row with no direction."""
+    return sample.off_centre * torch.exp(2 * log_radii(sample, unit))
+
+
 def solve(
     sample: Sample,
     control: Control,
@@ -116,7 +121,7 @@ def solve(
     kappa, softening, threshold = (1.0, 0.0, 0.0) if weight is None else weight._terms(p)
     mass = sample.off_centre * (solvable / sample.size.clamp_min(1) * (kappa * gain))
     if weight is None:
-        mass, slope, offset = mass * torch.exp(2 * log_radii(sample, unit)), 0.0, 1.0
+        mass, slope, offset = mass * squared_radii(sample, unit), 0.0, 1.0
     offsets, cap = ~sample.off_centre + (zero + offset), None
     if softening or threshold:
         inverse_squares = torch.exp(-2 * log_radii(sample, unit))
@@ -183,7 +188,7 @@ def moments(sample: Sample, control: Control, ridge: Tensor | float) -> Fit:
     p = sample.directions.shape[-1]
     unit = typical_radius(sample, control.group).detach()
     fit = solve(sample, control, weight=None, unit=unit, ridge=ridge)
-    squares = sample.off_centre * torch.exp(2 * log_radii(sample, unit))
+    squares = squared_radii(sample, unit)
     size = ranks.row_sum(sample.counted, control.group).clamp_min(1)
     scale = ranks.row_sum(squares, control.group) / (size * p) * unit.square()
     return fit._replace(scale=scale.where(sample.size > 0, 1).clamp(*scale_range(scale.dtype)))
@@ -201,6 +206,6 @@ def mean(x: Tensor, counted: Tensor, group: str | None) -> Tensor:
 
 def _sample_shape(sample: Sample, group: str | None) -> Tensor:
     """The sample covariance at trace ``p``, where the paper starts."""
-    squares = torch.exp(2 * log_radii(sample, typical_radius(sample, group)))
+    squares = squared_radii(sample, typical_radius(sample, group))
     total = ranks.all_sum(gram(sample.directions, squares), group).detach()
     return total * (total.shape[-1] / trace(total).unsqueeze(-1))

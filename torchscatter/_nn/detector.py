@@ -84,10 +84,8 @@ class OutlierDetector(StatisticsModule):
         pivot = rows.median(0).values
         rounding = 4 * torch.finfo(_inputs.working_dtype(data.dtype)).eps * pivot.abs()
         unit = column_units(rows - pivot, rounding, self.standardize)
-        recipe, control = (
-            _options.recipe("tyler", "auto", "auto", True),
-            _options.control(rows.dtype, 1e-7),
-        )
+        recipe = _options.recipe("tyler", "auto", "auto", True)
+        control = _options.control(rows.dtype, 1e-7)
         scaled = _scaled(rows, pivot, unit).unsqueeze(0)
         result = fit_robust(
             scaled, None, "median", rows.new_full((1, 1), 0.3), None, recipe, control
@@ -95,9 +93,8 @@ class OutlierDetector(StatisticsModule):
         assert result.law is not None
 
         columns = _inputs.columns_of(x)
-        self.whitener = (roots.factorise(result.fit.scatter, "cholesky") / result.fit.scale.sqrt())[
-            0
-        ]
+        whitener = roots.factorise(result.fit.scatter[0], "cholesky")
+        self.whitener = whitener / result.fit.scale[0].sqrt()
         self.location, self.unit = pivot + unit * result.fit.location[0], unit
         self.law, self.calibration = result.law[0], rows.new_empty(0)
         self.labels = rows.new_tensor(
@@ -117,13 +114,16 @@ class OutlierDetector(StatisticsModule):
         It assumes Gaussian data until ``calibrate`` has been called. It is meant for new
         rows: those of the fit score lower than new ones would.
         """
-        scores, _ = self._score(x)
+        return self._tail(self._score(x)[0])
+
+    def _tail(self, scores: Tensor) -> Tensor:
+        """The p-values of float64 scores."""
         if count := len(self.calibration):
             # The slack lets a copy of a calibration row tie with it despite rounding.
             lower = torch.searchsorted(self.calibration, scores * (1 - 1e-9))
             return (count + 1 - lower).double() / (count + 1)
         factor, top, bottom = self.law.tolist()
-        tail = special.fdtrc(top, bottom, (scores / factor).cpu().numpy())
+        tail = special.fdtrc(top, bottom, (scores.detach() / factor).cpu().numpy())
         return torch.as_tensor(tail, device=scores.device)
 
     def predict(self, x: Any) -> Tensor:

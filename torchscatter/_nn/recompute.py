@@ -8,6 +8,7 @@ from torch import nn
 from torch.nn.modules.batchnorm import _BatchNorm
 
 from .layer import RobustScatter
+from .passes import inputs_of, observing
 
 
 @torch.no_grad()
@@ -26,17 +27,15 @@ def update_running_stats(
     """
     layers = [m for m in model.modules() if isinstance(m, (RobustScatter, _BatchNorm))]
     settings = [(layer, layer.momentum) for layer in layers]
-    modes = [(module, module.training) for module in model.modules()]
     saved = [(buffer, buffer.clone()) for layer in layers for buffer in layer.buffers()]
     try:
         for layer in layers:
             layer.reset_running_stats()
             layer.momentum = None
-        model.train()
         inputs = None
-        for batch in loader:
-            inputs = batch[0] if isinstance(batch, (list, tuple)) else batch
-            model(inputs if device is None else inputs.to(device))
+        with observing(model, training=True):
+            for inputs in map(inputs_of, loader):
+                model(inputs if device is None else inputs.to(device))
         if inputs is None:
             raise ValueError("The loader gave no batches. Pass one that is not used up.")
     except BaseException:
@@ -46,5 +45,3 @@ def update_running_stats(
     finally:
         for layer, momentum in settings:
             layer.momentum = momentum
-        for module, training in modes:
-            module.training = training

@@ -82,6 +82,6 @@ def weigh(
     offset: Tensor | float = 0.0,
 ) -> Tensor:
     """``w(x_i' (slope V^-1 + offset I) x_i)`` for each row, in ``unit``."""
-    squares = sample.off_centre * torch.exp(2 * core.log_radii(sample, unit))
+    squares = core.squared_radii(sample, unit)
     distances = squares * (slope * fit.distances + offset)
     return sample.counted * weights.evaluate(weight, distances, sample.directions.shape[-1])

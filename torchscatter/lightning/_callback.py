@@ -13,8 +13,9 @@ from torch import Tensor, nn
 
 from .. import _options
 from .._nn.detector import OutlierDetector
+from .._nn.passes import inputs_of, observing
 from . import _ranks
-from ._features import Source, Tap, evaluating
+from ._features import Source, Tap
 from ._reservoir import Reservoir
 
 _FORMAT = 1
@@ -82,12 +83,12 @@ class OutlierScoring(Callback):
         device = next((t.device for t in (*module.parameters(), *module.buffers())), "cpu")
         self._start_epoch()
         try:
-            with evaluating(module):
+            with observing(module, training=False):
                 for index, given in enumerate(dataloader):
                     batch = move_data_to_device(given, device)
                     self._tap.open(module)
                     if isinstance(self._tap.source, str):
-                        module(batch[0] if isinstance(batch, (list, tuple)) else batch)
+                        module(inputs_of(batch))
                     rows = self._unpadded(self._tap.read(module, batch), dataloader, (True, 0))
                     self._reservoir.add(rows, 0, index)
             self._refit()
@@ -191,8 +192,9 @@ class OutlierScoring(Callback):
         rows = self._unpadded(rows, _loaders(trainer)[dataloader_idx], (False, dataloader_idx))
         finite = rows.isfinite().all(-1)
         rows = rows.where(finite.unsqueeze(-1), 0).double()
-        scores = self.detector(rows).where(finite, math.inf)
-        p_values = self.detector.p_value(rows).where(finite, 0)
+        scores = self.detector(rows)
+        p_values = self.detector._tail(scores).where(finite, 0)
+        scores = scores.where(finite, math.inf)
         self._results[dataloader_idx].append(torch.stack([scores, p_values], 1).cpu())
 
     on_validation_batch_end = on_test_batch_end = on_predict_batch_end = _score
@@ -206,10 +208,8 @@ class OutlierScoring(Callback):
     def _log(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self._scoring(trainer):
             return
-        count, prefix = (
-            len(_loaders(trainer)),
-            f"{'test' if trainer.testing else 'val'}_{self.name}",
-        )
+        count = len(_loaders(trainer))
+        prefix = f"{'test' if trainer.testing else 'val'}_{self.name}"
         for index in range(count):
             scores, p_values = self._table(index).unbind(1)
             finite, flagged = scores[scores.isfinite()], p_values <= self.detector.false_alarm_rate
@@ -268,13 +268,10 @@ class OutlierScoring(Callback):
 
 
 def _loaders(trainer: Trainer) -> list[Any]:
-    loaders = (
-        trainer.predict_dataloaders
-        if trainer.predicting
-        else trainer.test_dataloaders
-        if trainer.testing
-        else trainer.val_dataloaders
-    )
+    if trainer.predicting:
+        loaders = trainer.predict_dataloaders
+    else:
+        loaders = trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
     return CombinedLoader(loaders, "sequential").flattened
 
 

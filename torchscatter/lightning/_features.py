@@ -1,14 +1,13 @@
 """Get one row of features for each sample of a batch."""
 
-import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
-import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
 from .._inputs import working_dtype
+from .._nn.passes import observing
 
 Source = str | Callable[[Any, Any], Tensor]
 
@@ -47,7 +46,7 @@ class Tap:
         rows = self._heard
         self.close()
         if not isinstance(self.source, str):
-            with evaluating(module):
+            with observing(module, training=False):
                 return _as_rows(self.source(module, batch))
         if rows is None:
             raise RuntimeError(
@@ -61,19 +60,6 @@ class Tap:
         if self._handle is not None:
             self._handle.remove()
         self._handle = self._heard = None
-
-
-@contextlib.contextmanager
-def evaluating(module: nn.Module) -> Iterator[None]:
-    """Eval mode without gradients; then each submodule gets its own mode back."""
-    modes = [(part, part.training) for part in module.modules()]
-    try:
-        with torch.no_grad():
-            module.eval()
-            yield
-    finally:
-        for part, training in modes:
-            part.training = training
 
 
 def _as_rows(output: Any) -> Tensor:
