@@ -66,6 +66,15 @@ def test_sample_covariance():
     close(functional.sample_covariance(padded, center=None).covariance, X.T @ X / 43, 1e-12)
 
 
+def test_a_huge_row_gives_the_sample_variance_or_an_error():
+    x = rows(100, 1, dtype=torch.float32)
+    x[0] = 2e16
+    close(functional.sample_covariance(x, center=None).scale, x.double().square().mean(), 1e-6)
+    x[0] = 1e20
+    with pytest.raises(ValueError, match="Rescale the data"):
+        functional.sample_covariance(x, center=None)
+
+
 @pytest.mark.parametrize("weight", ["tyler", "huber", "t"])
 def test_sign_covariances(weight):
     est = functional.spatial_sign_covariance(X, weight=weight, **PAPER)

@@ -112,8 +112,8 @@ def solve(
 
     The rows ``x_i`` are in ``unit``. If ``normalize``, the right-hand side is brought to
     trace ``p`` and mixed with ``ridge`` of the identity. The mean is over the rows off
-    the centre, and no ``weight`` means ``w = 1``. ``exists`` is False for a fit that is
-    known to have no solution.
+    the centre, and no ``weight`` means ``w = 1``, with the mean variance as the scale.
+    ``exists`` is False for a fit that is known to have no solution.
     """
     p = sample.directions.shape[-1]
     spread, zero = sample.size > 0, torch.zeros_like(sample.size)
@@ -137,8 +137,13 @@ def solve(
     )  # fmt: skip
 
     largest = torch.finfo(scatter.dtype).max
-    squared = (sample.radii.clamp_max(largest**0.5 / 2).square() * distances).clamp_max(largest)
-    scale = median(squared, sample.off_centre, control.group) / chi_square.quantile(0.5, p)
+    squares = sample.radii.clamp_max(largest**0.5 / 2).square()
+    if weight is None:
+        rows = ranks.row_sum(sample.counted, control.group).clamp_min(1)
+        scale = ranks.row_sum(squares / (rows * p), control.group)
+    else:
+        middle = median((squares * distances).clamp_max(largest), sample.off_centre, control.group)
+        scale = middle / chi_square.quantile(0.5, p)
     residual = torch.maximum(residual, sample.residual)
     usable, converged = review(
         scale,
@@ -185,13 +190,8 @@ def solve_unnormalized(
 
 def moments(sample: Sample, control: Control, ridge: Tensor | float) -> Fit:
     """The sample covariance about the sample's centre, dividing by the number of rows."""
-    p = sample.directions.shape[-1]
     unit = typical_radius(sample, control.group).detach()
-    fit = solve(sample, control, weight=None, unit=unit, ridge=ridge)
-    squares = squared_radii(sample, unit)
-    size = ranks.row_sum(sample.counted, control.group).clamp_min(1)
-    scale = ranks.row_sum(squares, control.group) / (size * p) * unit.square()
-    return fit._replace(scale=scale.where(sample.size > 0, 1).clamp(*scale_range(scale.dtype)))
+    return solve(sample, control, weight=None, unit=unit, ridge=ridge)
 
 
 def mean(x: Tensor, counted: Tensor, group: str | None) -> Tensor:
