@@ -144,8 +144,3 @@ def broadcast(value: Tensor, shape: Sequence[int], name: str, meaning: str) -> T
 def working_dtype(dtype: torch.dtype) -> torch.dtype:
     """Half precision is computed in float32."""
     return torch.float64 if dtype == torch.float64 else torch.float32
-
-
-def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
-    """``tensor.to(dtype)``, without the microseconds that even a no-op takes."""
-    return tensor if tensor.dtype == dtype else tensor.to(dtype)

@@ -20,7 +20,7 @@ import torch
 from torch import Tensor
 
 from . import implicit, ranks, tiled
-from .anderson import to_device
+from .convert import to_device
 from .primitive import primitive
 from .products import dot, identity, symmetric
 from .roots import inverse, inverse_cholesky
@@ -99,19 +99,26 @@ def fixed_point(
 
     scatter, distances, factor = solution.extras
     scatter, distances = symmetric(scatter), distances.squeeze(-1)
-    # Cholesky can pass a singular matrix on rounding errors; variance inflation cannot.
-    # A ridge that the dtype can resolve rules that out.
-    inflation = (dot(factor, factor) * scatter.diagonal(0, 1, 2)).amax(-1).tolist()
-    eps = torch.finfo(dtype).eps
-    limits = [math.inf if floor > 2 * eps * p else 0.1 / eps for floor in ridges]
-    checked = zip(solution.residuals, inflation, limits, strict=True)
-    residuals = [[left if found < limit else math.inf] for left, found, limit in checked]
+    checked = zip(solution.residuals, is_singular(scatter, factor, ridges), strict=True)
+    residuals = [[math.inf if singular else left] for left, singular in checked]
     residual = to_device(residuals, eye)
     if [math.inf] in residuals:
         sound = residual < math.inf
         scatter = scatter.where(sound.unsqueeze(-1), eye)
         distances = distances.where(sound, active.to(dtype))
     return scatter, distances, residual, to_device([[n] for n in solution.n_iter], eye)
+
+
+def is_singular(scatter: Tensor, factor: Tensor, ridges: list[float]) -> list[bool]:
+    """Cholesky can pass a singular matrix on rounding errors; variance inflation cannot."""
+    eps = torch.finfo(scatter.dtype).eps
+    resolved = [ridge > 2 * eps * scatter.shape[-1] for ridge in ridges]  # which rules it out
+    if all(resolved):
+        return [False] * len(ridges)
+    inflation = (dot(factor, factor) * scatter.diagonal(0, 1, 2)).amax(-1).tolist()
+    return [
+        not (safe or found < 0.1 / eps) for safe, found in zip(resolved, inflation, strict=True)
+    ]
 
 
 def _per_mass(mass: Tensor, *terms: Tensor | None) -> list[Tensor | None]:
@@ -153,8 +160,7 @@ def _step(
         scatter /= diagonal.sum(1, keepdim=True).mul_(share).unsqueeze(2)
     if ridge is not None:
         diagonal += ridge
-    lower, failure = torch.linalg.cholesky_ex(scatter.mT)
-    factor = torch.linalg.solve_triangular(lower, eye, upper=False).mT
+    factor, failure = tiled.inverse_factor(scatter, eye)
     distances = tiled.squared_norms(directions, factor)
 
     excess = _log_inverse(distances, *terms).add_(state)

@@ -1,7 +1,7 @@
 """From rows to a fitted scatter: centre, weigh, solve, and set the scale."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ from .polar import polar
 from .products import gram, identity, trace
 from .quantiles import median
 from .weights import Tyler, Weight
+
+_Number = TypeVar("_Number", Tensor, float)
 
 
 class Control(NamedTuple):
@@ -67,12 +69,15 @@ def split(x: Tensor, mask: Tensor | None, center: Tensor | str | None, control: 
     return Sample(location, directions, radii, counted, off_centre, count, residual)
 
 
-def auto_ridge(count: Tensor, p: int) -> Tensor:
+def auto_ridge(count: _Number, p: int) -> _Number:
     """Tiny from ``2 p`` rows up, rising to 0.2 at ``p`` rows and below.
 
     The tiny value grows with ``p`` so that float32 can add it to an eigenvalue near ``p``.
     """
-    return (0.2 * (2 - count / p).clamp(0, 1).square()).clamp_min(max(1e-5, 5e-7 * p))
+    shortage, tiny = 2 - count / p, max(1e-5, 5e-7 * p)
+    if isinstance(shortage, Tensor):
+        return (0.2 * shortage.clamp(0, 1).square()).clamp_min(tiny)
+    return max(0.2 * min(max(shortage, 0), 1) ** 2, tiny)
 
 
 def typical_radius(sample: Sample, group: str | None) -> Tensor:

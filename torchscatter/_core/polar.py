@@ -24,14 +24,18 @@ from .spatial_median import centre_rows, coincide
 # but it lets whitening pass a gradient to such a row.
 
 
+def nearly_one(dtype: torch.dtype) -> float:
+    """Rows on one line leave ``sum A_i`` singular. Shortening ``e e'`` by this factor picks
+    the derivative that still follows a translation."""
+    return float(1 - torch.finfo(dtype).eps ** (2 / 3))
+
+
 class _Linearisation:
     def __init__(self, at: Any, outputs: tuple[Tensor, ...]) -> None:
         _, self.directions, radii, self.anchors, counted, _ = outputs
         self.group = at.group
         self.inverse = counted / radii.where(radii > 0, 1)
-        # Rows on one line leave sum A_i singular. Shortening e e' a hair picks the
-        # derivative that still follows a translation.
-        self.nearly_one = 1 - torch.finfo(radii.dtype).eps ** (2 / 3)
+        self.nearly_one = nearly_one(radii.dtype)
 
     def solve(self, force: Tensor) -> Tensor:
         """``(sum_i A_i)^-1 force``, both ``(b, 1, p)``; zero for an anchored median."""

@@ -10,7 +10,7 @@ import contextlib
 import functools
 import inspect
 from collections import namedtuple
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
 import torch
@@ -22,10 +22,17 @@ _R = TypeVar("_R")
 
 def without_autocast(like: Tensor) -> contextlib.AbstractContextManager[Any]:
     """Switch autocast off on the device of ``like``, if it is on."""
-    kind = like.device.type
+    kind = "cpu" if like.is_cpu else like.device.type
     if kind != "meta" and torch.is_autocast_enabled(kind):
         return torch.autocast(kind, enabled=False)
     return contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def unrecorded(like: Tensor) -> Iterator[None]:
+    """No autocast and no autograd, so views and in-place steps need no bookkeeping."""
+    with without_autocast(like), torch._C._AutoDispatchBelowADInplaceOrView():
+        yield
 
 
 def primitive(
@@ -54,8 +61,7 @@ def primitive(
 
         @functools.wraps(routine)
         def kernel(*args: Any) -> Any:
-            # Nothing in here is recorded, so views and in-place steps need no bookkeeping.
-            with without_autocast(args[0]), torch._C._AutoDispatchBelowADInplaceOrView():
+            with unrecorded(args[0]):
                 result = routine(*args)  # type: ignore[call-arg]
             return _map(Tensor.contiguous, result)
 
@@ -101,10 +107,10 @@ def primitive(
         def call(*args: Any) -> Any:
             if not differentiable:
                 args = tuple(a.detach() if isinstance(a, Tensor) else a for a in args)
-            if not is_plain_eager(args):
+            if not is_plain_eager(*args):
                 return general.apply(*args) if differentiable else op(*args)
             # The operator and torch.func's protocol cost as much as a step of a small fit.
-            return eager.apply(*args) if differentiable and _is_tracked(args) else kernel(*args)
+            return eager.apply(*args) if differentiable and is_tracked(*args) else kernel(*args)
 
         derivatives = {"backward": backward, "jvp": push_forward}
         eager = _function(name, forward=run_and_save, **derivatives)
@@ -127,17 +133,20 @@ def _function(name: str, **methods: Callable[..., Any]) -> Any:
     return type(name, (torch.autograd.Function,), {k: staticmethod(f) for k, f in methods.items()})
 
 
-def is_plain_eager(args: Sequence[Any]) -> bool:
+def is_plain_eager(*args: Any) -> bool:
     """Whether the tensors hold real values, with no tracer or transform looking on."""
+    for a in args:
+        if isinstance(a, Tensor) and not (type(a) is Tensor and torch._C._has_storage(a)):
+            return False
     return not (
         torch._C._are_functorch_transforms_active()
         or torch._C._len_torch_dispatch_stack()
-        or torch.jit.is_tracing()
+        or torch._C._is_tracing()
         or args[0].is_meta
-    ) and all(type(a) is Tensor and torch._C._has_storage(a) for a in args if isinstance(a, Tensor))
+    )
 
 
-def _is_tracked(args: Sequence[Any]) -> bool:
+def is_tracked(*args: Any) -> bool:
     """Whether either mode of autograd might be following an argument."""
     if torch.autograd.forward_ad._current_level >= 0:
         return True

@@ -14,7 +14,7 @@ from .primitive import is_plain_eager
 def _unrecorded(rows: Tensor, *others: Tensor) -> bool:
     if torch.is_grad_enabled() or torch.compiler.is_compiling() or rows.ndim != 3:
         return False
-    return is_plain_eager((rows, *others)) and rows.numel() >= 2**16
+    return is_plain_eager(rows, *others) and rows.numel() >= 2**16
 
 
 def gram(rows: Tensor, weights: Tensor) -> Tensor:
@@ -26,7 +26,9 @@ def gram(rows: Tensor, weights: Tensor) -> Tensor:
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """The inner product of each pair of rows."""
-    return tiled.dot(left, right) if _unrecorded(left, right) else (left * right).sum(-1)
+    if _unrecorded(left, right):
+        return tiled.dot(left, right).squeeze(-1)
+    return (left * right).sum(-1)
 
 
 def quadratic(rows: Tensor, matrix: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from . import ranks
-from .anderson import to_device
+from .convert import to_device
 from .primitive import primitive
 
 

@@ -15,7 +15,7 @@ from scipy import special
 from torch import Tensor
 
 from . import chi_square, ranks, tiled
-from .anderson import to_device
+from .convert import to_device
 from .fit import auto_ridge
 from .primitive import primitive
 from .products import identity, trace

@@ -28,7 +28,7 @@ def whitener(matrix: Tensor, method: str) -> Tensor:
 def factorise(matrix: Tensor, method: str) -> Tensor:
     """``whitener`` in plain tensor operations, whose ZCA must not be differentiated."""
     if method == "zca":
-        return _inverse_root(matrix)[0]
+        return symmetric_root(matrix)[0]
     return inverse_cholesky(matrix.double()).to(matrix.dtype)
 
 
@@ -39,7 +39,8 @@ def inverse_cholesky(matrix: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(lower, identity(lower), upper=False).mT
 
 
-def _inverse_root(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def symmetric_root(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """``inverse_root`` without its derivatives."""
     values, vectors = torch.linalg.eigh(matrix.double())
     # Below this, an eigenvalue is rounding error and may have either sign.
     values = values.clamp(min=values[:, -1:] * torch.finfo(values.dtype).eps).rsqrt()
@@ -87,4 +88,4 @@ def _root_derivative(outputs: tuple[Tensor, ...], direction: Tensor) -> Tensor:
 )
 def inverse_root(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """``matrix^-1/2``, with its eigenvalues and eigenvectors."""
-    return _inverse_root(matrix)
+    return symmetric_root(matrix)

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from . import tiled
-from .anderson import History, to_device
+from .anderson import History
+from .convert import cast, to_device
 
 MOST_LEVERAGE = 0.45  # maps lengthen a move by 1 / (1 - leverage); under 2 is always stable
 _GROWTH = 2.0  # a mixed step may raise the best residual by this factor and still count
@@ -164,7 +165,7 @@ def _run(
 
         done = [f.finished(policy, provisional) for f in active]
         if any(done):
-            results = [image, *(extra.to(given[0].dtype) for extra in extras)]
+            results = [image, *(cast(extra, given[0].dtype) for extra in extras)]
             fits = [f.fit for f, finished in zip(active, done, strict=True) if finished]
             if all(done):
                 return [*pieces, (fits, results)]

@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from . import ranks, tiled
-from .anderson import to_device
+from .convert import cast, to_device
 from .products import gram, identity, lengths, trace
 from .quantiles import middle_shares, quantile
 from .solver import Policy, Step, iterate
@@ -41,24 +41,35 @@ def centre_rows(
         return _careful(x, counted, tol, max_iter, group)
     share = counted.to(x.dtype).unsqueeze(1)
     share /= ranks.reduce(share.sum(-1, keepdim=True), group).clamp_min_(1)
-    mean = ranks.reduce(torch.bmm(share, x), group)
-    policy = Policy(tol, max_iter, group, sharded=False, patient=False, vary_precision=False)
-    step = functools.partial(_weiszfeld, centred := tiled.allocate(x, x.dtype), group)
-    solution = iterate(step, mean.mT.double(), [x], [share], policy)
-    location, residual = solution.image.squeeze(-1).to(x.dtype), to_device(solution.residuals, x)
-    torch.sub(x, location.unsqueeze(1), out=centred)
-    if hard := [fit for fit, left in enumerate(solution.residuals) if left > tol]:
+    location, centred, residuals = quick_median(x, share, tol, max_iter, group)
+    residual = to_device(residuals, x)
+    if hard := [fit for fit, left in enumerate(residuals) if left > tol]:
         fits = to_device(hard, x)
         redone = _careful(x[fits], counted[fits], tol, max_iter, group)
         location[fits], centred[fits], residual[fits] = redone
     return location, centred, residual
 
 
+def quick_median(
+    x: Tensor, share: Tensor, tol: float, max_iter: int, group: str | None = None
+) -> tuple[Tensor, Tensor, list[float]]:
+    """``centre_rows`` by Weiszfeld's iteration alone, which gives up as soon as it slows.
+
+    ``share``, ``(b, 1, n)``, is each row's part in a mean.
+    """
+    mean = ranks.reduce(torch.bmm(share, x), group)
+    policy = Policy(tol, max_iter, group, sharded=False, patient=False, vary_precision=False)
+    step = functools.partial(_weiszfeld, centred := tiled.allocate(x, x.dtype), group)
+    solution = iterate(step, mean.mT.double(), [x], [share], policy)
+    location = cast(solution.image.mT, x.dtype)
+    return location.squeeze(1), torch.sub(x, location, out=centred), solution.residuals
+
+
 def _weiszfeld(
     scratch: Tensor, group: str | None, point: Tensor, dtype: torch.dtype, x: Tensor, share: Tensor
 ) -> Step:
     """Its residual is the length of the mean direction, which is zero at the median."""
-    rounded = point.mT.to(dtype)
+    rounded = cast(point.mT, dtype)
     offsets = torch.sub(x, rounded, out=scratch[: x.shape[0]])
     pull = share / torch.linalg.vector_norm(offsets, dim=2).unsqueeze(1)
     force = ranks.reduce(torch.bmm(pull, offsets), group).double()

@@ -5,11 +5,13 @@ Numbers that belong to rows are columns, ``(b, n, 1)``. Rows are cast, a tile at
 to the dtype of the other operand.
 """
 
-from collections.abc import Iterator
+import functools
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from .convert import cast
 
 _CPU_TILE = 2**19
 _GPU_TILE = 2**26
@@ -31,12 +33,19 @@ def allocate(like: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _tiles(rows: Tensor, like: Tensor) -> tuple[Tensor, ...]:
-    b, _, p = like.shape
-    return rows.split(max(2 * _TALL, tile_size(like) // (b * p) // 64 * 64), 1)
+    b, n, p = like.shape
+    length = max(2 * _TALL, tile_size(like) // (b * p) // 64 * 64)
+    return (rows,) if n <= length else rows.split(length, 1)
 
 
-def _tiles_as(rows: Tensor, dtype: torch.dtype) -> Iterator[Tensor]:
-    return (tile.to(dtype) for tile in _tiles(rows, rows))
+def _halved(tile: Tensor) -> Tensor:
+    """A lone fit as a batch of two. BLAS shares out a batch by rows, as other operations do."""
+    b, n, k = tile.shape
+    return tile.reshape(2, n // 2, k) if b == 1 and n >= _TALL and n % 2 == 0 else tile
+
+
+def _joined(pieces: list[Tensor]) -> Tensor:
+    return pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
 
 
 def _blocks(p: int) -> list[tuple[int, int]]:
@@ -44,49 +53,67 @@ def _blocks(p: int) -> list[tuple[int, int]]:
     return [(p * k // count, p * (k + 1) // count) for k in range(count)]
 
 
+def cross(left: Tensor, right: Tensor) -> Tensor:
+    """``sum_i left_i right_i'``."""
+    product = torch.bmm(_halved(left).mT, _halved(right))
+    return product if product.shape[0] == left.shape[0] else product.sum(0, keepdim=True)
+
+
 def gram(rows: Tensor, weights: Tensor) -> Tensor:
     """``sum_i weights_i rows_i rows_i'``."""
     b, n, p = rows.shape
-    if n < _TALL and p < _WIDE and rows.dtype == weights.dtype:
+    if n < _TALL and p < _WIDE:
+        rows = cast(rows, weights.dtype)
         return torch.bmm((rows * weights).mT, rows)
     total = weights.new_zeros(b, p, p)
-    for tile, share in zip(_tiles_as(rows, weights.dtype), _tiles(weights, rows), strict=True):
-        # BLAS shares out the entries of a result, which are few; a batch shares out the sum.
-        parts = 2 if b == 1 and tile.shape[1] % 2 == 0 and n >= _TALL else 1
-        right = tile.reshape(b * parts, -1, p)
-        left = (tile * share).reshape(right.shape).mT
+    for tile, share in zip(_tiles(rows, rows), _tiles(weights, rows), strict=True):
+        tile = cast(tile, weights.dtype)
+        if p < _WIDE:
+            total += cross(tile * share, tile)
+            continue
         for low, high in _blocks(p):
-            block = torch.bmm(left[:, low:high], right[..., :high])
-            total[:, low:high, :high] += block.sum(0) if parts > 1 else block
-    return total if p < _WIDE else total.tril() + total.tril(-1).mT
+            total[:, low:high, :high] += cross(tile[..., low:high] * share, tile[..., :high])
+    for low, high in _blocks(p)[1:]:
+        total[:, :low, low:high] = total[:, low:high, :low].mT
+    return total
+
+
+def inverse_factor(scatter: Tensor, eye: Tensor) -> tuple[Tensor, Tensor]:
+    """Upper triangular ``R`` with ``R R' = scatter^-1``, and a code that is 0 if there is one."""
+    upper, failure = torch.linalg.cholesky_ex(scatter, upper=True)
+    return torch.linalg.solve_triangular(upper.mT, eye.mT, upper=False).mT, failure
 
 
 def squared_norms(rows: Tensor, factor: Tensor) -> Tensor:
     """``|rows_i factor|^2`` for each row, with ``factor`` upper triangular."""
     _, n, p = rows.shape
-    if n < _TALL and p < _WIDE and rows.dtype == factor.dtype:
-        return _squares(rows, factor)
-    result = factor.new_zeros(len(rows), n, 1)
-    for tile, total in zip(_tiles_as(rows, factor.dtype), _tiles(result, rows), strict=True):
-        for low, high in _blocks(p):
-            total += _squares(tile[..., :high], factor[:, :high, low:high])
-    return result
+    if n < _TALL and p < _WIDE:
+        images = torch.bmm(cast(rows, factor.dtype), factor)
+        return images.mul_(images).sum(2, keepdim=True)
+    return _joined([_squared_norms(cast(t, factor.dtype), factor) for t in _tiles(rows, rows)])
 
 
-def _squares(rows: Tensor, matrix: Tensor) -> Tensor:
-    norms: Tensor = torch.linalg.vector_norm(torch.bmm(rows, matrix), dim=2, keepdim=True)
-    return norms.mul_(norms)
+def _squared_norms(tile: Tensor, factor: Tensor) -> Tensor:
+    b, n, p = tile.shape
+    tile = _halved(tile)
+    factor, parts = factor.expand(tile.shape[0], p, p), []
+    for low, high in _blocks(p):
+        rows, block = tile[..., :high], factor[:, :high, low:high]
+        if tile.dtype == torch.float64:  # MKL is up to a half faster on the transposed product
+            images, axis = torch.bmm(block.mT, rows.mT), 1
+        else:
+            images, axis = torch.bmm(rows, block), 2
+        parts.append(images.mul_(images).sum(axis))
+    return functools.reduce(Tensor.add_, parts).view(b, n, 1)
 
 
 def quadratic(rows: Tensor, matrix: Tensor) -> Tensor:
     """``rows_i' matrix rows_i`` for each row."""
-    if rows.shape[1] < _TALL and rows.dtype == matrix.dtype:
-        return torch.bmm(rows, matrix).mul_(rows).sum(2, keepdim=True)
-    tiles = _tiles_as(rows, matrix.dtype)
-    return torch.cat([torch.bmm(t, matrix).mul_(t).sum(2, keepdim=True) for t in tiles], 1)
+    tiles = (cast(tile, matrix.dtype) for tile in _tiles(rows, rows))
+    return _joined([torch.bmm(t, matrix).mul_(t).sum(2, keepdim=True) for t in tiles])
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
-    """The inner product of each pair of rows, as ``(b, n)``."""
+    """The inner product of each pair of rows."""
     pairs = zip(_tiles(left, left), _tiles(right, left), strict=True)
-    return torch.cat([(one * other).sum(2) for one, other in pairs], 1)
+    return _joined([(one * other).sum(2, keepdim=True) for one, other in pairs])

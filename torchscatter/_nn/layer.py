@@ -9,10 +9,14 @@ from torch import Tensor, nn
 
 from .. import _inputs, _options
 from .._core import chi_square, ranks, roots, transform
-from .._core.fit import Fit, Sample
+from .._core.convert import cast
+from .._core.fit import Control, Fit, Sample
+from .._core.ordinary import fit_ordinary, ordinary_options
+from .._core.ordinary_whitening import whiten_ordinary
 from .._core.primitive import without_autocast
 from .._core.robust import fit_robust
 from .._core.weights import Weight
+from . import folded
 from .layout import Layout
 from .running import RunningStatistics
 
@@ -163,7 +167,7 @@ class RobustScatter(RunningStatistics):
         rows, (mask, _) = ranks.check_together(lambda: self._check(x, mask), x, group)
         rows, mask = rows.to(device), None if mask is None else mask.to(device)
         with without_autocast(rows):
-            sample, fit = self._fit(rows, mask, group, strict=True)
+            sample, fit = self._fit(rows, mask, self._control(rows, group, strict=True))
         self.reset_running_stats()
         self._track(fit, ranks.row_sum(sample.counted, group), 1.0)
         return self
@@ -177,6 +181,8 @@ class RobustScatter(RunningStatistics):
             mask: Boolean, shaped like ``x`` without the feature axis. Rows marked False
                 are left out of the fit and come out as zero.
         """
+        if mask is None and not self.training and (result := folded.infer(self, x)) is not None:
+            return result
         group = ranks.if_running(self._group) if self.training else None
         rows, (mask, x) = ranks.check_together(lambda: self._check(x, mask), x, group)
         scoring = self.output == "mahalanobis"
@@ -222,21 +228,29 @@ class RobustScatter(RunningStatistics):
             return center, self.alpha_logit.to(rows.dtype).sigmoid().expand(shape), None
         return center, _options.per_fit("alpha", self.given_alpha, rows, hint=" or 'auto'"), None
 
-    def _fit(
-        self, rows: Tensor, mask: Tensor | None, group: str | None, strict: bool
-    ) -> tuple[Sample, Fit]:
+    def _control(self, rows: Tensor, group: str | None, strict: bool) -> Control:
         control = _options.control(rows.dtype, self.tol, self.max_iter, strict=strict, group=group)
         if self.track_running_stats and self.running_covariance.dtype == torch.float32:
-            control = control._replace(dtype=torch.float32)
+            return control._replace(dtype=torch.float32)
+        return control
+
+    def _fit(self, rows: Tensor, mask: Tensor | None, control: Control) -> tuple[Sample, Fit]:
         return fit_robust(rows, mask, *self._tensor_options(rows), self._recipe, control)[:2]
 
     def _by_batch(
         self, rows: Tensor, mask: Tensor | None, group: str | None, method: str
     ) -> Tensor:
-        sample, fit = self._fit(rows, mask, group, strict=False)
-        if self.training and self.track_running_stats:
-            self._track(fit, ranks.row_sum(sample.counted, group), self.momentum)
+        tracking = self.training and self.track_running_stats
+        control = self._control(rows, group, strict=False)
+        options = ordinary_options(rows, mask, self.center, self.alpha, self._recipe, control)
+        if self.output == "whiten" and options and (ordinary := fit_ordinary(rows, options)):
+            if tracking:
+                self._track_ordinary(ordinary, self.momentum)
+            return whiten_ordinary(rows, ordinary, options, method, *self._shaping(rows.dtype))
 
+        sample, fit = self._fit(rows, mask, control)
+        if tracking:
+            self._track(fit, ranks.row_sum(sample.counted, group), self.momentum)
         whitener = roots.whitener(fit.scatter, method)
         if self.output == "whiten" and not self._recipe.reweight:
             counted = sample.counted
@@ -252,9 +266,9 @@ class RobustScatter(RunningStatistics):
     def _transform(
         self, rows: Tensor, location: Tensor, whitener: Tensor, mask: Tensor | None
     ) -> Tensor:
-        centred = rows - _inputs.cast(location, rows.dtype).unsqueeze(1)
+        centred = rows - cast(location, rows.dtype).unsqueeze(1)
         centred = centred if mask is None else centred.where(mask.unsqueeze(-1), 0)
-        whitener = _inputs.cast(whitener, rows.dtype)
+        whitener = cast(whitener, rows.dtype)
         if self.output == "mahalanobis":
             return transform.squared_distances(centred, whitener)
         return transform.whitened(centred, whitener, *self._shaping(rows.dtype))

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from .. import _inputs, _options
+from .._core.convert import cast
 
 
 class Layout:
@@ -24,9 +25,14 @@ class Layout:
         self.groups = self.features // self.size
         self.dim = _options.count("dim", dim, least=-64)
 
+    def fits(self, x: Tensor) -> bool:
+        """Whether ``x`` is a batch with the features where they should be."""
+        ndim = x.ndim
+        return ndim > 1 and -ndim <= self.dim < ndim and x.shape[self.dim] == self.features
+
     def flatten(self, x: Tensor, mask: Any) -> tuple[Tensor, Tensor | None]:
         """The rows in the working dtype, and their mask."""
-        if x.ndim < 2 or not -x.ndim <= self.dim < x.ndim or x.shape[self.dim] != self.features:
+        if not self.fits(x):
             raise ValueError(
                 f"Expected a batch with {self.features} features on axis {self.dim}, got shape "
                 f"{tuple(x.shape)}. Check num_features, and pass dim=-1 if the features are last."
@@ -36,7 +42,7 @@ class Layout:
         if mask is not None:
             shape = x.movedim(self.dim, -1).shape[:-1]
             flags = _inputs.as_mask(mask, shape, x).reshape(1, -1).expand(self.groups, -1)
-        return _inputs.cast(rows, _inputs.working_dtype(x.dtype)), flags
+        return cast(rows, _inputs.working_dtype(x.dtype)), flags
 
     def _is_flat(self, x: Tensor) -> bool:
         """The common case, where reshaping would be a good part of an eval call."""
@@ -47,12 +53,12 @@ class Layout:
 
     def by_group(self, vector: Tensor, dtype: torch.dtype) -> Tensor:
         """One value a feature, in a shape that broadcasts against the rows."""
-        vector = _inputs.cast(vector, dtype)
+        vector = cast(vector, dtype)
         return vector if self.groups == 1 else vector.reshape(self.groups, 1, self.size)
 
     def restore(self, rows: Tensor, x: Tensor) -> Tensor:
         """Rows in the shape and dtype of ``x``: contiguous if it is, else features-last."""
-        rows = _inputs.cast(rows, x.dtype)
+        rows = cast(rows, x.dtype)
         if self._is_flat(x):
             return rows.squeeze(0)
         shape = x.movedim(self.dim, -1).shape

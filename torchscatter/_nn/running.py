@@ -8,7 +8,9 @@ from torch import Tensor
 from torch.utils._python_dispatch import _disable_current_modes
 
 from .._core import cache
+from .._core.convert import cast
 from .._core.fit import Fit
+from .._core.ordinary import OrdinaryFit
 from .state import StatisticsModule
 
 
@@ -49,6 +51,14 @@ class RunningStatistics(StatisticsModule):
             (self.running_covariance, covariance, fit.usable.unsqueeze(-1)),
         ):
             running.lerp_(batch.to(running.dtype).where(valid, running), share)
+
+    def _track_ordinary(self, fit: OrdinaryFit, momentum: float | None) -> None:
+        """``_track`` for a fit that is known to be usable."""
+        count = self.num_batches_tracked.add_(1)
+        share = 1 / count.item() if momentum is None else momentum
+        location, covariance = self.running_location, self.running_covariance
+        location.lerp_(cast(fit.location, location.dtype), share)
+        covariance.lerp_(cast(fit.scatter * fit.scale, covariance.dtype), share)
 
     def _running_whitener(self, method: str) -> Tensor:
         if not torch.compiler.is_dynamo_compiling():

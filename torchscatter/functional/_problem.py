@@ -10,6 +10,7 @@ from .. import _inputs, _options
 from .._core import fit as core
 from .._core import weights
 from .._core.fit import Control, Fit, Sample
+from .._core.ordinary import Options, OrdinaryFit
 from .._core.robust import ridge_for
 from .._estimate import ScatterEstimate
 
@@ -69,6 +70,22 @@ class Problem:
             ridge=fit.ridge.reshape(self.fits),
             n_iter=fit.n_iter.reshape(self.fits),
             converged=fit.converged.reshape(self.fits),
+            columns=self.columns,
+        )
+
+    def ordinary_estimate(self, fit: OrdinaryFit, options: Options) -> ScatterEstimate:
+        """``estimate`` for the shortcut."""
+        fits, full = self.fits, self.x.new_full
+        distances = fit.distances.lerp(fit.squares, options.alpha)
+        return ScatterEstimate(
+            scatter=fit.scatter.view(*fits, self.p, self.p),
+            location=fit.location.view(*fits, self.p),
+            scale=full(fits, fit.scale),
+            weights=distances.reciprocal_().mul_(self.p * fit.scale).view(*fits, -1),
+            alpha=full(fits, options.alpha),
+            ridge=full(fits, fit.ridge),
+            n_iter=full(fits, fit.n_iter, dtype=torch.int64),
+            converged=full(fits, True, dtype=torch.bool),
             columns=self.columns,
         )
 

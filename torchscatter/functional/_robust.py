@@ -7,7 +7,8 @@ from torch import Tensor
 
 from .. import _options
 from .._core import ranks
-from .._core.primitive import without_autocast
+from .._core.ordinary import fit_ordinary, ordinary_options
+from .._core.primitive import is_tracked, without_autocast
 from .._core.robust import fit_robust, unit_for
 from .._core.weights import Tyler, Weight
 from .._estimate import ScatterEstimate
@@ -91,6 +92,9 @@ def robust_scatter(
 
     _, (problem, recipe, given_alpha, seed) = ranks.check_together(check, x, group)
     control = problem.control._replace(stop="either") if stop == "paper" else problem.control
+    options = ordinary_options(problem.x, problem.mask, problem.center, alpha, recipe, control)
+    if options and not is_tracked(problem.x) and (ordinary := fit_ordinary(problem.x, options)):
+        return problem.ordinary_estimate(ordinary, options)
     with without_autocast(problem.x):
         sample, fit, used, _ = fit_robust(
             problem.x, problem.mask, problem.center, given_alpha, seed, recipe, control

@@ -1,0 +1,16 @@
+"""Cheap changes of dtype and device."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+def cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    """``tensor.to(dtype)``, without the microseconds that even a no-op takes."""
+    return tensor if tensor.dtype == dtype else tensor.to(dtype=dtype)
+
+
+def to_device(values: object, like: Tensor) -> Tensor:
+    """Send host numbers to the device of ``like``, without waiting for it."""
+    tensor = torch.from_numpy(np.asarray(values))
+    return tensor if like.is_cpu else tensor.to(like.device, non_blocking=True)

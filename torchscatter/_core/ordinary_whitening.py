@@ -1,0 +1,216 @@
+"""Whitening by an ordinary fit, as a single node of the autograd graph.
+
+With rows ``z_i``, ``w_i = W' z_i``, squares ``t_i = |z_i|^2`` and distances ``m_i = |w_i|^2``,
+
+    V        = sum_i c_i z_i z_i' + ridge I,    c_i proportional to 1 / lerp(m_i, t_i, alpha)
+    output_i = f_i w_i * weight + bias,         f_i = max(scale, m_i / radius^2)^(-1/2)
+
+The backward pass is that of ``implicit`` and ``polar`` in whitened coordinates, where
+``V^-1`` is the identity and takes no products. A gradient of ``V`` is written
+``G = W^-1 g_V W^-T``. Higher and batched derivatives refit by the general route.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from . import roots, tiled
+from .convert import cast
+from .diagnosis import warn_if_adjoint_unconverged
+from .ordinary import Options, OrdinaryFit, stretch_for
+from .polar import nearly_one
+from .primitive import is_plain_eager, is_tracked, unrecorded, without_autocast
+from .robust import fit_robust
+from .solver import Policy, Step, iterate
+from .transform import Affine, whitened_sample
+
+_SLACK = 3  # the adjoint's residual overstates the gradient's error by more than this
+_LONGEST_GRADIENT = 1e15
+
+
+class _Constants(NamedTuple):
+    options: Options
+    method: str
+    radius: float | None
+    scale: float
+    ridge: float
+    middle: tuple[float, float]
+
+
+class _Saved(NamedTuple):
+    centred: Tensor
+    white: Tensor
+    weight: Tensor | None
+    whitener: Tensor
+    values: Tensor | None  # with the vectors, the eigensystem of a ZCA whitener
+    vectors: Tensor | None
+    squares: Tensor
+    distances: Tensor
+    factors: Tensor
+
+
+def whiten_ordinary(
+    x: Tensor, fit: OrdinaryFit, options: Options, method: str, radius: float | None, affine: Affine
+) -> Tensor:
+    """``whitened_sample`` for the rows ``x`` that gave ``fit``."""
+    constants = _Constants(options, method, radius, fit.scale, fit.ridge, fit.middle)
+    result: Tensor = _Whitening.apply(x, *(affine or (None, None)), fit, constants)[0]
+    return result
+
+
+class _Whitening(torch.autograd.Function):
+    """Its second output is ``x`` less a constant. Kept in place of ``x``, which the caller
+    may overwrite, it is how higher derivatives find their way back."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, x: Tensor, weight: Any, bias: Any, fit: OrdinaryFit, given: _Constants
+    ) -> tuple[Tensor, Tensor]:
+        with unrecorded(x):
+            centred = fit.centred if given.options.find_median else fit.centred.clone()
+            root: tuple[Tensor, Tensor | None, Tensor | None]
+            if given.method == "zca":
+                root = roots.symmetric_root(fit.scatter)
+            else:
+                root = roots.factorise(fit.scatter, given.method), None, None
+            white = torch.bmm(centred, root[0])
+            factors = (fit.distances * _per_distance(given)).clamp_min_(fit.scale).rsqrt_()
+            result = white * factors
+            if weight is not None:
+                torch.addcmul(bias, result, weight, out=result)
+        ctx.given = given
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(centred, white, weight, *root, fit.squares, fit.distances, factors)
+        return result, centred
+
+    @staticmethod
+    def backward(ctx: Any, g: Tensor | None, g_centred: Tensor | None) -> tuple[Any, ...]:
+        if g is None:
+            return g_centred, None, None, None, None
+        at, (for_x, _, for_bias) = _Saved(*ctx.saved_tensors), ctx.needs_input_grad[:3]
+        found = None
+        if not torch.is_grad_enabled() and not is_tracked(g) and is_plain_eager(g):
+            with unrecorded(g):
+                found = _gradients(g.contiguous(), at, ctx.given, for_x)
+        g_x, g_weight = found or _general_gradients(g, at, ctx.given)
+        g_x = g_x if g_centred is None or g_x is None else g_x + g_centred
+        return g_x, g_weight, g.sum((0, 1)) if for_bias else None, None, None
+
+
+def _per_distance(given: _Constants) -> float:
+    return 0 if given.radius is None else given.radius**-2
+
+
+def _gradients(
+    g: Tensor, at: _Saved, given: _Constants, for_x: bool
+) -> tuple[Tensor | None, Tensor | None] | None:
+    """Those of the rows and the weight; ``None`` if the size of ``g`` is awkward."""
+    g_white, g_weight = g * at.factors, None
+    moment = tiled.cross(at.white, g_white)
+    if at.weight is not None:
+        g_weight = moment.diagonal(0, 1, 2)[0].clone()
+        g_white, moment = g_white.mul_(at.weight), moment.mul_(at.weight)
+    if not for_x:
+        return None, g_weight
+    lengths = torch.linalg.vector_norm(g_white, dim=2, keepdim=True)
+    size = torch.bmm(lengths.mT, lengths * at.distances).item() ** 0.5
+    if not 1 / _LONGEST_GRADIENT < size < _LONGEST_GRADIENT:
+        return None
+
+    g_distances = _through_factors(g_white, at, given)
+    along = _through_equation(g_white, _through_whitener(moment, at), g_distances, size, at, given)
+    g_x = torch.bmm(g_white, at.whitener.mT)
+    if given.options.find_median:
+        _through_median(g_x, along, at)
+    return g_x.addcmul_(at.centred, along), g_weight
+
+
+def _through_whitener(moment: Tensor, at: _Saved) -> Tensor:
+    """``G`` from ``W' g_W``. Each method splits an entry and its mirror image its own way."""
+    if at.values is None or at.vectors is None:
+        part = moment.triu_()
+        part.diagonal(0, 1, 2).div_(2)
+    else:
+        part = torch.bmm(torch.bmm(at.vectors.mT, moment), at.vectors)
+        part.mul_(at.values).div_(at.values + at.values.mT)
+        part = torch.bmm(torch.bmm(at.vectors, part), at.vectors.mT)
+    return (part + part.mT).mul_(-0.5)
+
+
+def _through_factors(g_white: Tensor, at: _Saved, given: _Constants) -> Tensor:
+    """``m_i g_m_i``, from clipping row ``i`` or from its part in the median that sets the scale."""
+    g_log = tiled.dot(at.white, g_white).mul_(-0.5)  # of log max(scale, m / radius^2)
+    clipped = g_log * (at.distances * _per_distance(given) > given.scale)
+    middles = at.distances == at.distances.new_tensor(given.middle)
+    shares = (middles / middles.sum(1, keepdim=True, dtype=g_log.dtype)).sum(2, keepdim=True)
+    g_log_scale = g_log.sub_(clipped).sum()
+    return clipped.addcmul_(shares.mul_(at.distances), g_log_scale, value=1 / sum(given.middle))
+
+
+def _through_equation(
+    g_white: Tensor, direct: Tensor, target: Tensor, size: float, at: _Saved, given: _Constants
+) -> Tensor:
+    """Add the fixed point's part to ``g_white``, and give the rest as multiples of the rows.
+
+    The unknown is ``m_i g_m_i`` in full: ``target``, and what returns through ``c_i``. Its
+    error is judged against ``size``, that of the incoming gradient in the same units.
+    """
+    (_, n, p), alpha, control = g_white.shape, given.options.alpha, given.options.control
+    inverses = at.distances.lerp(at.squares, alpha).reciprocal_()
+    shares = inverses.mT / torch.bmm(inverses.mT, at.squares)
+    coefficients, gain = shares.mT * ((1 - given.ridge) * p), inverses * at.distances
+    stretch = stretch_for(n, p, alpha)
+
+    def respond(g_scatter: Tensor, state: Tensor) -> Step:
+        torch.bmm(at.white, g_scatter, out=turned)
+        forms = tiled.dot(turned, at.white)
+        level = torch.bmm(shares, forms)  # the part that fixing the trace undoes
+        g_log = forms.addcmul_(level, at.squares, value=-1).mul_(coefficients)  # of log c
+        image = state.lerp(target.addcmul(gain, g_log, value=alpha - 1), stretch)
+        return Step(image.double(), (level, g_log))
+
+    def step(state: Tensor, dtype: torch.dtype, white: Tensor) -> Step:
+        state = cast(state, dtype)
+        return respond(direct - tiled.gram(white, state / at.distances), state)
+
+    turned, dtype = torch.empty_like(g_white), g_white.dtype
+    tol = max(_SLACK * control.tol, 30 * torch.finfo(dtype).eps)
+    policy = Policy(tol, control.max_iter, vary_precision=False)
+    solution = iterate(step, respond(direct, target).image, [at.white], [], policy, [size])
+    warn_if_adjoint_unconverged(solution.residuals[0], tol, control.max_iter)
+    level, g_log = solution.extras
+    g_white.addcmul_(turned, coefficients, value=2)
+    g_white.addcmul_(at.white, cast(solution.image, dtype) / at.distances, value=2)
+    return g_log.mul_(inverses).mul_(-2 * alpha).addcmul_(coefficients, level, value=-2)
+
+
+def _through_median(g_x: Tensor, along: Tensor, at: _Saved) -> None:
+    """Let the centre follow the rows, whose gradients are ``g_x_i + along_i z_i``."""
+    pull = at.squares.rsqrt()
+    bend = pull / at.squares
+    hessian = tiled.gram(at.centred, bend).neg_()
+    hessian.diagonal(0, 1, 2).add_(pull.sum(), alpha=1 / nearly_one(pull.dtype))
+    force = torch.baddbmm(g_x.sum(1, keepdim=True), along.mT, at.centred)
+    shift = torch.linalg.solve_ex(hessian, force.mT).result
+    along.addcmul_(torch.bmm(at.centred, shift), bend)
+    g_x.addcmul_(pull, shift.mT, value=-1 / nearly_one(pull.dtype))
+
+
+def _general_gradients(g: Tensor, at: _Saved, given: _Constants) -> tuple[Tensor, Tensor | None]:
+    """``_gradients`` by a route that can itself be differentiated or mapped."""
+    options, higher = given.options, torch.is_grad_enabled()
+    with torch.enable_grad(), without_autocast(g):
+        # Aliases, or a weight that also helped to make the rows would be counted twice.
+        x, *weights = inputs = [_alias(t) for t in (at.centred, at.weight) if t is not None]
+        center, alpha = "median" if options.find_median else None, x.new_full((1, 1), options.alpha)
+        sample, fit, *_ = fit_robust(x, None, center, alpha, None, options.recipe, options.control)
+        whitener = roots.whitener(fit.scatter, given.method)
+        result = whitened_sample(sample, fit, whitener, given.radius, None)
+        result = result * weights[0] if weights else result
+        g_x, *g_weights = torch.autograd.grad(result, inputs, g, create_graph=higher)
+    return g_x, g_weights[0] if weights else None
+
+
+def _alias(tensor: Tensor) -> Tensor:
+    return tensor.view_as(tensor) if tensor.requires_grad else tensor.detach().requires_grad_()

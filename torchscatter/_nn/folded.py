@@ -1,0 +1,98 @@
+"""A shortcut for inference on the CPU: the layer's constants, folded into one product.
+
+It serves an ungrouped whitening layer when no gradient is recorded. Like the whitener in
+``cache``, the folded map is checked against the values it came from on every call. A small
+batch takes only microseconds, so even attribute lookups count.
+"""
+
+import math
+import weakref
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor, nn
+
+from .._core.primitive import is_plain_eager, is_tracked
+
+if TYPE_CHECKING:
+    from .layer import RobustScatter
+
+_NEAR = 2  # standard deviations; folding in a location further out would cancel digits
+
+
+class _Folded:
+    """The map of a layer for rows of ``dtype``, and copies of all that it depends on."""
+
+    def __init__(
+        self, layer: "RobustScatter", dtype: torch.dtype, options: Any, sources: list[Tensor]
+    ) -> None:
+        self.options, self.sources = options, [source.clone() for source in sources]
+        location, variances = layer.running_location[0], layer.running_covariance[0].diagonal()
+        near = bool((location.square() <= _NEAR**2 * variances).all())
+        self.location = None if near else location.to(dtype, copy=True)
+
+        radius, affine = layer._shaping(torch.float64)
+        matrix = layer._running_whitener(layer.method)[0].double()
+        shift = -(location.double() * near) @ matrix
+        weight, bias = affine or (torch.ones_like(shift), torch.zeros_like(shift))
+        if radius is None:
+            matrix, shift, self.affine = matrix * weight, shift * weight + bias, None
+        else:  # the product is in units of the radius, and the affine map follows the clip
+            matrix, shift = matrix / radius, shift / radius
+            self.affine = (weight * radius).to(dtype), bias.to(dtype, copy=True)
+        self.matrix, self.shift = matrix.mT.to(dtype), shift.to(dtype)
+
+    def whiten(self, rows: Tensor) -> Tensor | None:
+        """Map ``(..., p)`` rows, unless one is too long to be clipped this way."""
+        centred = rows if self.location is None else rows - self.location
+        white = nn.functional.linear(centred, self.matrix, self.shift)
+        if self.affine is None:
+            return white
+        lengths = torch.linalg.vector_norm(white, dim=-1, keepdim=True)
+        if not (rows.numel() and lengths.max().item() < math.inf):
+            return None
+        weight, bias = self.affine
+        return torch.addcmul(bias, white.div_(lengths.clamp_min_(1)), weight, out=white)
+
+
+_MAPS: weakref.WeakKeyDictionary[nn.Module, _Folded] = weakref.WeakKeyDictionary()
+
+
+def infer(layer: "RobustScatter", x: Any) -> Tensor | None:
+    """The output of a layer in eval, or ``None`` if it takes the general route."""
+    if torch.compiler.is_compiling() or torch.is_grad_enabled() or not _is_plain(x):
+        return None
+    layout, buffers, parameters = layer._layout, layer._buffers, layer._parameters
+    # A weight or bias that is pruned or parametrised is computed, so it is not found here.
+    weight, bias = parameters.get("weight"), parameters.get("bias")
+    if not (
+        layer.track_running_stats
+        and layer.output == "whiten"
+        and layer.affine == (weight is not None) == (bias is not None)
+        and not isinstance(layer.center, Tensor)
+        and layout.groups == 1
+        and layout.fits(x)
+    ):
+        return None
+
+    sources: list[Any] = [buffers["running_location"], buffers["running_covariance"]]
+    if layer.affine:
+        sources += weight, bias
+    options = x.dtype, sources[1].dtype, layer.method, layer.clip, layer.affine
+    known = _MAPS.get(layer)
+    if not (known and known.options == options and all(map(torch.equal, known.sources, sources))):
+        known = _MAPS[layer] = _Folded(layer, x.dtype, options, sources)
+    if layout.dim in (-1, x.ndim - 1):
+        return known.whiten(x)
+    rows = known.whiten(layout.flatten(x, None)[0])
+    return None if rows is None else layout.restore(rows, x)
+
+
+def _is_plain(x: Any) -> bool:
+    return (
+        type(x) is Tensor
+        and x.is_cpu
+        and x.dtype in (torch.float32, torch.float64)
+        and not (x.is_nested or is_tracked() or torch.is_autocast_enabled("cpu"))
+        and is_plain_eager(x)
+    )
