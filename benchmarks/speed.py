@@ -169,6 +169,28 @@ def _train(module: torch.nn.Module, x: torch.Tensor, probe: torch.Tensor) -> Non
     torch.autograd.grad(module(x), [x, *module.parameters()], probe)
 
 
+def shortcuts(_: Path) -> None:
+    """A tensor for ``alpha``, or in inference for ``center``, forces the general route."""
+    header("General route over shortcut, float32", ["batch", "fit", "training step", "inference"])
+    for n, p in LAYER_GRID:
+        x, probe = torch.from_numpy(peers.sample(n, p)).float(), torch.randn(n, p)
+        tracked, alphas = x.clone().requires_grad_(), (torch.tensor(0.3), 0.3)
+        frozen = (ts.RobustScatter(p, center=c).fit(x).eval() for c in (torch.zeros(p), "median"))
+        fits = [functools.partial(ts.robust_scatter, x, alpha=a) for a in alphas]
+        steps = [
+            functools.partial(_train, ts.RobustScatter(p, alpha=a), tracked, probe) for a in alphas
+        ]
+        gains = [_ratio(*fits), _ratio(*steps)]
+        with torch.no_grad():
+            gains.append(_ratio(*(functools.partial(module, x) for module in frozen)))
+        row(label(n, p), *gains)
+
+
+def _ratio(first: Callable[[], object], second: Callable[[], object]) -> float:
+    times = race({"first": first, "second": second})
+    return times["first"] / times["second"]
+
+
 def scaling(_: Path) -> None:
     large = torch.from_numpy(peers.sample(1_000_000, 64))
     small = large[:100_000]
@@ -202,7 +224,7 @@ def _peak_memory(fit: Callable[[torch.Tensor], object]) -> float:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (forward, batch, backward, layer, scaling)}
+    parts = {part.__name__: part for part in (forward, batch, backward, layer, shortcuts, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--out", type=Path, default=Path("out"), help="where the plot goes")

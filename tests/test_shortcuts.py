@@ -86,6 +86,14 @@ def test_a_training_step_is_that_of_the_general_route(shape, options, device):
 
 
 @pytest.mark.usefixtures("only_shortcuts")
+def test_rows_too_large_to_copy_are_cast_tile_by_tile(monkeypatch):
+    x = rows(20_001, 30)
+    expected = ts.robust_scatter(x).covariance
+    monkeypatch.setattr("torchscatter._core.solver._LARGEST_COPY", 0)
+    close(ts.robust_scatter(x).covariance, expected, 1e-12)
+
+
+@pytest.mark.usefixtures("only_shortcuts")
 def test_a_training_step_is_that_of_an_unrolled_loop():
     x, probe = rows(60, 6).requires_grad_(), torch.randn(60, 6).double()
     location, covariance = unrolled(x, 0.3, "tyler", 1e-5, steps=200)

@@ -125,7 +125,8 @@ def _solve(
     budget, offset = inverse_squares * ((1 - ridge) * p), inverse_squares.new_full((), alpha)
 
     def step(state: Tensor, dtype: torch.dtype, rows: Tensor) -> Step:
-        scatter = tiled.gram(rows, cast(state.softmax(1).mul_(budget), dtype))
+        coefficients = state.mT.softmax(2).mT.mul_(budget)  # the last axis is vectorised
+        scatter = tiled.gram(rows, cast(coefficients, dtype))
         if ridge:
             scatter.add_(eye, alpha=ridge)
         factor, failure = tiled.inverse_factor(scatter, cast(eye, dtype))

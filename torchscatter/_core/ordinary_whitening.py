@@ -118,9 +118,8 @@ def _gradients(
     if not 1 / _LONGEST_GRADIENT < size < _LONGEST_GRADIENT:
         return None
 
-    g_distances = _through_factors(g_white, at, given)
-    along = _through_equation(g_white, _through_whitener(moment, at), g_distances, size, at, given)
-    g_x = torch.bmm(g_white, at.whitener.mT)
+    direct = _through_whitener(moment, at), _through_factors(g_white, at, given)
+    g_x, along = _through_equation(g_white, *direct, size, at, given)
     if given.options.find_median:
         _through_median(g_x, along, at)
     return g_x.addcmul_(at.centred, along), g_weight
@@ -150,8 +149,8 @@ def _through_factors(g_white: Tensor, at: _Saved, given: _Constants) -> Tensor:
 
 def _through_equation(
     g_white: Tensor, direct: Tensor, target: Tensor, size: float, at: _Saved, given: _Constants
-) -> Tensor:
-    """Add the fixed point's part to ``g_white``, and give the rest as multiples of the rows.
+) -> tuple[Tensor, Tensor]:
+    """The gradient of each centred row, in two parts: a vector, and a multiple of the row.
 
     The unknown is ``m_i g_m_i`` in full: ``target``, and what returns through ``c_i``. Its
     error is judged against ``size``, that of the incoming gradient in the same units.
@@ -182,7 +181,8 @@ def _through_equation(
     level, g_log = solution.extras
     g_white.addcmul_(turned, coefficients, value=2)
     g_white.addcmul_(at.white, cast(solution.image, dtype) / at.distances, value=2)
-    return g_log.mul_(inverses).mul_(-2 * alpha).addcmul_(coefficients, level, value=-2)
+    along = g_log.mul_(inverses).mul_(-2 * alpha).addcmul_(coefficients, level, value=-2)
+    return torch.bmm(g_white, at.whitener.mT, out=turned), along
 
 
 def _through_median(g_x: Tensor, along: Tensor, at: _Saved) -> None:
@@ -192,7 +192,7 @@ def _through_median(g_x: Tensor, along: Tensor, at: _Saved) -> None:
     hessian = tiled.gram(at.centred, bend).neg_()
     hessian.diagonal(0, 1, 2).add_(pull.sum(), alpha=1 / nearly_one(pull.dtype))
     force = torch.baddbmm(g_x.sum(1, keepdim=True), along.mT, at.centred)
-    shift = torch.linalg.solve_ex(hessian, force.mT).result
+    shift = torch.linalg.solve_ex(hessian.mT, force.mT).result
     along.addcmul_(torch.bmm(at.centred, shift), bend)
     g_x.addcmul_(pull, shift.mT, value=-1 / nearly_one(pull.dtype))
 
