@@ -28,6 +28,7 @@ GRID = [
     (4096, 128, True),
 ]
 LAYER_GRID = [(256, 64), (4096, 64), (32_768, 64), (4096, 256)]
+LAYER_ROUNDS = 31  # short calls feel every change in the machine's load
 
 
 def label(n: int, p: int, cluster: bool = False) -> str:
@@ -150,9 +151,10 @@ def layer(_: Path) -> None:
             "unclipped": ts.RobustScatter(p, clip=None).fit(x).eval(),
             "clipped": ts.RobustScatter(p).fit(x).eval(),
         }
-        times = race({k: functools.partial(_train, m, x, probe) for k, m in training.items()})
+        steps = {k: functools.partial(_train, m, x, probe) for k, m in training.items()}
+        times = race(steps, LAYER_ROUNDS)
         with torch.no_grad():
-            times |= race({k: functools.partial(m, x) for k, m in frozen.items()})
+            times |= race({k: functools.partial(m, x) for k, m in frozen.items()}, LAYER_ROUNDS)
         ours, iternorm, linear, unclipped, clipped = (1e3 * t for t in times.values())
         row(
             label(n, p),

@@ -193,6 +193,16 @@ def test_inference_is_that_of_the_general_route(offset, shape, dim, options, req
         assert found.is_contiguous()
 
 
+@pytest.mark.parametrize("center", ["median", None])
+def test_batch_statistics_in_inference_mode(center):
+    layer, x = make(center=center), rows(30, 6)
+    expected = copy.deepcopy(layer)(x, everyone(x))
+    with torch.inference_mode():
+        close(layer(x), expected, 1e-9)
+        x = x.clone()
+    close(layer(x), expected, 1e-9)
+
+
 class Doubled(nn.Module):
     def forward(self, weight):
         return 2 * weight
@@ -241,6 +251,13 @@ def test_inference_on_awkward_rows(clip):
     assert layer(x[:0]).shape == (0, 6)
     with pytest.raises(ValueError, match="6 features"):
         layer(x.T)
+
+
+@torch.no_grad()
+def test_inference_follows_a_weight_into_half_precision():
+    layer, x = make(dtype=torch.float32).eval(), torch.randn(9, 6)
+    layer(x)
+    close(layer.half()(x), layer(x, everyone(x)), 1e-6)
 
 
 @torch.no_grad()

@@ -110,17 +110,12 @@ def _fit(
     return OrdinaryFit(location, scatter, scale, ridge, n_iter, centred, squares, distances, middle)
 
 
-def stretch_for(n: int, p: int, alpha: float) -> float:
-    """How much to lengthen a move, of which a row's own leverage undoes a share."""
-    return 1 / (1 - min((1 - alpha) * p / n, MOST_LEVERAGE))
-
-
 def _solve(
     rows: Tensor, squares: Tensor, alpha: float, ridge: float, control: Control
 ) -> tuple[Tensor, Tensor, int] | None:
     """The iteration of ``equation``, with ``rows / |rows|`` for its directions."""
     _, n, p = rows.shape
-    eye, stretch = identity(rows), stretch_for(n, p, alpha)
+    eye, stretch = identity(rows), 1 / (1 - min((1 - alpha) * p / n, MOST_LEVERAGE))
     inverse_squares = squares.double().reciprocal()
     budget, offset = inverse_squares * ((1 - ridge) * p), inverse_squares.new_full((), alpha)
 

@@ -18,11 +18,11 @@ from torch import Tensor
 from . import roots, tiled
 from .convert import cast
 from .diagnosis import warn_if_adjoint_unconverged
-from .ordinary import Options, OrdinaryFit, stretch_for
+from .ordinary import Options, OrdinaryFit
 from .polar import nearly_one
 from .primitive import is_plain_eager, is_tracked, unrecorded, without_autocast
 from .robust import fit_robust
-from .solver import Policy, Step, iterate
+from .solver import MOST_LEVERAGE, Policy, Step, iterate
 from .transform import Affine, whitened_sample
 
 _SLACK = 3  # the adjoint's residual overstates the gradient's error by more than this
@@ -105,7 +105,7 @@ def _per_distance(given: _Constants) -> float:
 def _gradients(
     g: Tensor, at: _Saved, given: _Constants, for_x: bool
 ) -> tuple[Tensor | None, Tensor | None] | None:
-    """Those of the rows and the weight; ``None`` if the size of ``g`` is awkward."""
+    """Those of the rows and the weight; ``None`` if the numbers are awkward."""
     g_white, g_weight = g * at.factors, None
     moment = tiled.cross(at.white, g_white)
     if at.weight is not None:
@@ -118,10 +118,10 @@ def _gradients(
     if not 1 / _LONGEST_GRADIENT < size < _LONGEST_GRADIENT:
         return None
 
-    direct = _through_whitener(moment, at), _through_factors(g_white, at, given)
-    g_x, along = _through_equation(g_white, *direct, size, at, given)
-    if given.options.find_median:
-        _through_median(g_x, along, at)
+    direct, target = _through_whitener(moment, at), _through_factors(g_white, at, given)
+    g_x, along = _through_equation(g_white, direct, target, size, at, given)
+    if given.options.find_median and not _through_median(g_x, along, at):
+        return None
     return g_x.addcmul_(at.centred, along), g_weight
 
 
@@ -159,24 +159,22 @@ def _through_equation(
     inverses = at.distances.lerp(at.squares, alpha).reciprocal_()
     shares = inverses.mT / torch.bmm(inverses.mT, at.squares)
     coefficients, gain = shares.mT * ((1 - given.ridge) * p), inverses * at.distances
-    stretch = stretch_for(n, p, alpha)
+    # A row's own leverage and the rest of the sample undo known shares of a move.
+    stretch = 1 / (1 - min((1 - alpha) * (p / n + 2 / (p + 2)), MOST_LEVERAGE))
+    turned, dtype = torch.empty_like(g_white), g_white.dtype
 
-    def respond(g_scatter: Tensor, state: Tensor) -> Step:
-        torch.bmm(at.white, g_scatter, out=turned)
-        forms = tiled.dot(turned, at.white)
+    def step(state: Tensor, dtype: torch.dtype, white: Tensor) -> Step:
+        state = cast(state, dtype)
+        torch.bmm(white, direct - tiled.gram(white, state / at.distances), out=turned)
+        forms = tiled.dot(turned, white)
         level = torch.bmm(shares, forms)  # the part that fixing the trace undoes
         g_log = forms.addcmul_(level, at.squares, value=-1).mul_(coefficients)  # of log c
         image = state.lerp(target.addcmul(gain, g_log, value=alpha - 1), stretch)
         return Step(image.double(), (level, g_log))
 
-    def step(state: Tensor, dtype: torch.dtype, white: Tensor) -> Step:
-        state = cast(state, dtype)
-        return respond(direct - tiled.gram(white, state / at.distances), state)
-
-    turned, dtype = torch.empty_like(g_white), g_white.dtype
     tol = max(_SLACK * control.tol, 30 * torch.finfo(dtype).eps)
     policy = Policy(tol, control.max_iter, vary_precision=False)
-    solution = iterate(step, respond(direct, target).image, [at.white], [], policy, [size])
+    solution = iterate(step, target.double(), [at.white], [], policy, [size])
     warn_if_adjoint_unconverged(solution.residuals[0], tol, control.max_iter)
     level, g_log = solution.extras
     g_white.addcmul_(turned, coefficients, value=2)
@@ -185,16 +183,22 @@ def _through_equation(
     return torch.bmm(g_white, at.whitener.mT, out=turned), along
 
 
-def _through_median(g_x: Tensor, along: Tensor, at: _Saved) -> None:
-    """Let the centre follow the rows, whose gradients are ``g_x_i + along_i z_i``."""
+def _through_median(g_x: Tensor, along: Tensor, at: _Saved) -> bool:
+    """Let the centre follow the rows, whose gradients are ``g_x_i + along_i z_i``.
+
+    False says that rounding has made its Hessian singular.
+    """
     pull = at.squares.rsqrt()
     bend = pull / at.squares
     hessian = tiled.gram(at.centred, bend).neg_()
     hessian.diagonal(0, 1, 2).add_(pull.sum(), alpha=1 / nearly_one(pull.dtype))
     force = torch.baddbmm(g_x.sum(1, keepdim=True), along.mT, at.centred)
-    shift = torch.linalg.solve_ex(hessian.mT, force.mT).result
+    upper, failure = torch.linalg.cholesky_ex(hessian, upper=True)
+    shift = torch.linalg.solve_triangular(upper.mT, force.mT, upper=False)
+    shift = torch.linalg.solve_triangular(upper, shift, upper=True)
     along.addcmul_(torch.bmm(at.centred, shift), bend)
     g_x.addcmul_(pull, shift.mT, value=-1 / nearly_one(pull.dtype))
+    return not failure.item()
 
 
 def _general_gradients(g: Tensor, at: _Saved, given: _Constants) -> tuple[Tensor, Tensor | None]:

@@ -45,7 +45,7 @@ def symmetric_root(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     # Below this, an eigenvalue is rounding error and may have either sign.
     values = values.clamp(min=values[:, -1:] * torch.finfo(values.dtype).eps).rsqrt()
     values, vectors = values.to(matrix.dtype), vectors.to(matrix.dtype)
-    return (vectors * values.unsqueeze(-2)) @ vectors.mT, values, vectors
+    return torch.bmm(vectors * values.unsqueeze(-2), vectors.mT), values, vectors
 
 
 def inverse(matrix: Tensor) -> Tensor:

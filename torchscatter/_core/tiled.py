@@ -16,7 +16,7 @@ from .convert import cast
 _CPU_TILE = 2**19
 _GPU_TILE = 2**26
 _TALL = 1024  # rows from which a single sum is worth sharing out among threads
-_NARROW = 16
+_NARROW = 16  # features up to which a float32 product is faster transposed
 _WIDE = 128  # features from which skipping a triangle's zeros, or its mirror image, pays
 _HUGE = 2**22  # numbers from which first touching fresh memory costs more than filling it
 
@@ -100,7 +100,7 @@ def _squared_norms(tile: Tensor, factor: Tensor) -> Tensor:
     factor, parts = factor.expand(tile.shape[0], p, p), []
     for low, high in _blocks(p):
         rows, block = tile[..., :high], factor[:, :high, low:high]
-        if tile.dtype == torch.float64 or p <= _NARROW:  # where MKL is faster on the transpose
+        if tile.dtype == torch.float64 or p <= _NARROW:  # as measured with MKL
             images, axis = torch.bmm(block.mT, rows.mT), 1
         else:
             images, axis = torch.bmm(rows, block), 2
