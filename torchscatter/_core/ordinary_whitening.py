@@ -25,7 +25,7 @@ from .robust import fit_robust
 from .solver import MOST_LEVERAGE, Policy, Step, iterate
 from .transform import Affine, whitened_sample
 
-_SLACK = 3  # the adjoint's residual overstates the gradient's error by more than this
+_SLACK = 2  # times tol; at 10, float32 gradients stray more than 1e-3 from float64
 _LONGEST_GRADIENT = 1e15
 
 
