@@ -130,6 +130,13 @@ def test_float32_is_right_at_any_size_of_rows_and_gradient(size, gain):
     close(found.double() * size, expected * gain, 1e-3)
 
 
+def test_a_gradient_that_comes_from_a_far_row_alone():
+    x = rows(80, 6, dtype=torch.float32)
+    x[0] *= 1e6
+    for quick, general in both_steps(make(dtype=x.dtype), x, loss=lambda y: y[0].sin().sum()):
+        close(quick, general, 1e-3)
+
+
 def test_an_infinite_gradient_comes_back_without_a_warning():
     gradient = step(make(), rows(40, 6), loss=lambda y: y[0, 0] * torch.inf)[1]
     assert not gradient.isfinite().any()

@@ -107,10 +107,12 @@ def _gradients(
 ) -> tuple[Tensor | None, Tensor | None] | None:
     """Those of the rows and the weight; ``None`` if the numbers are awkward."""
     g_white, g_weight = g * at.factors, None
-    moment = tiled.cross(at.white, g_white)
-    if at.weight is not None:
-        g_weight = moment.diagonal(0, 1, 2)[0].clone()
-        g_white, moment = g_white.mul_(at.weight), moment.mul_(at.weight)
+    scratch = g_white * at.white
+    if at.weight is None:
+        g_log_factors = scratch.sum(2, keepdim=True)
+    else:
+        g_weight, g_log_factors = scratch.sum((0, 1)), torch.bmm(scratch, at.weight.view(1, -1, 1))
+        g_white.mul_(at.weight)
     if not for_x:
         return None, g_weight
     lengths = torch.linalg.vector_norm(g_white, dim=2, keepdim=True)
@@ -118,8 +120,10 @@ def _gradients(
     if not 1 / _LONGEST_GRADIENT < size < _LONGEST_GRADIENT:
         return None
 
-    direct, target = _through_whitener(moment, at), _through_factors(g_white, at, given)
-    g_x, along = _through_equation(g_white, direct, target, size, at, given)
+    # The factors depend on |w_i| alone, so one product carries their part to W as well.
+    g_white.addcmul_(at.white, _through_factors(g_log_factors, at, given))
+    direct = _through_whitener(tiled.cross(at.white, g_white), at)
+    g_x, along = _through_equation(g_white, direct, size, scratch, at, given)
     if given.options.find_median and not _through_median(g_x, along, at):
         return None
     return g_x.addcmul_(at.centred, along), g_weight
@@ -137,44 +141,48 @@ def _through_whitener(moment: Tensor, at: _Saved) -> Tensor:
     return (part + part.mT).mul_(-0.5)
 
 
-def _through_factors(g_white: Tensor, at: _Saved, given: _Constants) -> Tensor:
-    """``m_i g_m_i``, from clipping row ``i`` or from its part in the median that sets the scale."""
-    g_log = tiled.dot(at.white, g_white).mul_(-0.5)  # of log max(scale, m / radius^2)
+def _through_factors(g_log: Tensor, at: _Saved, given: _Constants) -> Tensor:
+    """From gradients of ``log f_i`` to multiples of ``w_i``: by clipping, or by the scale."""
     clipped = g_log * (at.distances * _per_distance(given) > given.scale)
-    middles = at.distances == at.distances.new_tensor(given.middle)
-    shares = (middles / middles.sum(1, keepdim=True, dtype=g_log.dtype)).sum(2, keepdim=True)
-    g_log_scale = g_log.sub_(clipped).sum()
-    return clipped.addcmul_(shares.mul_(at.distances), g_log_scale, value=1 / sum(given.middle))
+    g_median = g_log.sub_(clipped).sum() / sum(given.middle)
+    multiples = clipped.div_(at.distances)
+    for middle in given.middle:
+        ties = cast(at.distances == middle, g_log.dtype)
+        multiples.addcmul_(ties, g_median / ties.sum())
+    return multiples.neg_()
 
 
 def _through_equation(
-    g_white: Tensor, direct: Tensor, target: Tensor, size: float, at: _Saved, given: _Constants
+    g_white: Tensor, direct: Tensor, size: float, turned: Tensor, at: _Saved, given: _Constants
 ) -> tuple[Tensor, Tensor]:
     """The gradient of each centred row, in two parts: a vector, and a multiple of the row.
 
-    The unknown is ``m_i g_m_i`` in full: ``target``, and what returns through ``c_i``. Its
-    error is judged against ``size``, that of the incoming gradient in the same units.
+    The unknown is ``m_i`` times the gradient that reaches ``m_i`` through ``c_i``. Its error is
+    judged against ``size``, that of the incoming gradient. ``turned`` is space for ``w_i' G``.
     """
     (_, n, p), alpha, control = g_white.shape, given.options.alpha, given.options.control
     inverses = at.distances.lerp(at.squares, alpha).reciprocal_()
     shares = inverses.mT / torch.bmm(inverses.mT, at.squares)
-    coefficients, gain = shares.mT * ((1 - given.ridge) * p), inverses * at.distances
+    coefficients = shares.mT * ((1 - given.ridge) * p)
+    gain, dtype = (inverses * at.distances).mul_(alpha - 1), g_white.dtype
     # A row's own leverage and the rest of the sample undo known shares of a move.
     stretch = 1 / (1 - min((1 - alpha) * (p / n + 2 / (p + 2)), MOST_LEVERAGE))
-    turned, dtype = torch.empty_like(g_white), g_white.dtype
+
+    def respond(g_scatter: Tensor, state: Tensor) -> Step:
+        forms = tiled.dot(torch.bmm(at.white, g_scatter, out=turned), at.white)
+        level = torch.bmm(shares, forms)  # the part that fixing the trace undoes
+        g_log = forms.addcmul_(level, at.squares, value=-1).mul_(coefficients)  # of log c
+        return Step(state.lerp(gain * g_log, stretch).double(), (level, g_log))
 
     def step(state: Tensor, dtype: torch.dtype, white: Tensor) -> Step:
         state = cast(state, dtype)
-        torch.bmm(white, direct - tiled.gram(white, state / at.distances), out=turned)
-        forms = tiled.dot(turned, white)
-        level = torch.bmm(shares, forms)  # the part that fixing the trace undoes
-        g_log = forms.addcmul_(level, at.squares, value=-1).mul_(coefficients)  # of log c
-        image = state.lerp(target.addcmul(gain, g_log, value=alpha - 1), stretch)
-        return Step(image.double(), (level, g_log))
+        scaled = torch.mul(white, state / at.distances, out=turned)
+        return respond(direct - tiled.cross(scaled, white), state)
 
+    start = respond(direct, torch.zeros_like(gain)).image
     tol = max(_SLACK * control.tol, 30 * torch.finfo(dtype).eps)
     policy = Policy(tol, control.max_iter, vary_precision=False)
-    solution = iterate(step, target.double(), [at.white], [], policy, [size])
+    solution = iterate(step, start, [at.white], [], policy, [size])
     warn_if_adjoint_unconverged(solution.residuals[0], tol, control.max_iter)
     level, g_log = solution.extras
     g_white.addcmul_(turned, coefficients, value=2)
