@@ -223,6 +223,8 @@ class Doubled(nn.Module):
         lambda layer: layer.running_location.data.add_(0.5),
         lambda layer: layer.running_covariance.data[0, 5, 5].mul_(2),
         lambda layer: setattr(layer.bias, "data", layer.bias + 1),
+        lambda layer: setattr(layer.bias, "data", torch.randn(12).double()[::2]),
+        lambda layer: layer.share_memory().bias.data.add_(1),
         lambda layer: setattr(layer, "clip", 0.1),
         lambda layer: setattr(layer, "method", "cholesky"),
         lambda layer: setattr(layer, "weight", None),
@@ -265,6 +267,16 @@ def test_inference_follows_a_weight_into_half_precision():
     layer, x = make(dtype=torch.float32).eval(), torch.randn(9, 6)
     layer(x)
     close(layer.half()(x), layer(x, everyone(x)), 1e-6)
+
+
+@torch.no_grad()
+def test_inference_leaves_the_storage_free_to_be_offloaded():
+    layer, x = make().eval(), rows(5, 6)
+    expected, weight = layer(x), layer.weight.clone()
+    layer.weight.untyped_storage().resize_(0)
+    layer.weight.untyped_storage().resize_(weight.nbytes)
+    layer.weight.copy_(weight)
+    assert layer(x).equal(expected)
 
 
 @torch.no_grad()

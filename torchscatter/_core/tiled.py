@@ -6,6 +6,7 @@ to the dtype of the other operand.
 """
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -45,8 +46,17 @@ def _halved(tile: Tensor) -> Tensor:
     return tile.reshape(2, n // 2, k) if b == 1 and n >= _TALL and n % 2 == 0 else tile
 
 
-def _joined(pieces: list[Tensor]) -> Tensor:
-    return pieces[0] if len(pieces) == 1 else torch.cat(pieces, 1)
+def _by_tile(function: Callable[..., Tensor], dtype: torch.dtype, *rows: Tensor) -> Tensor:
+    """One number a row, from tiles cast to ``dtype``."""
+    like = rows[0]
+    tiles = list(zip(*(_tiles(operand, like) for operand in rows), strict=True))
+    if len(tiles) == 1:
+        return function(*(cast(operand, dtype) for operand in rows))
+    # Pieces kept for joining would split up the freed temporaries, so that none is reused.
+    result = like.new_empty(*like.shape[:2], 1, dtype=dtype)
+    for piece, operands in zip(_tiles(result, like), tiles, strict=True):
+        piece.copy_(function(*(cast(operand, dtype) for operand in operands)))
+    return result
 
 
 def _blocks(p: int) -> list[tuple[int, int]]:
@@ -91,7 +101,7 @@ def squared_norms(rows: Tensor, factor: Tensor) -> Tensor:
     if n < _TALL and p < _WIDE:
         images = torch.bmm(cast(rows, factor.dtype), factor)
         return images.mul_(images).sum(2, keepdim=True)
-    return _joined([_squared_norms(cast(t, factor.dtype), factor) for t in _tiles(rows, rows)])
+    return _by_tile(lambda tile: _squared_norms(tile, factor), factor.dtype, rows)
 
 
 def _squared_norms(tile: Tensor, factor: Tensor) -> Tensor:
@@ -110,11 +120,11 @@ def _squared_norms(tile: Tensor, factor: Tensor) -> Tensor:
 
 def quadratic(rows: Tensor, matrix: Tensor) -> Tensor:
     """``rows_i' matrix rows_i`` for each row."""
-    tiles = (cast(tile, matrix.dtype) for tile in _tiles(rows, rows))
-    return _joined([torch.bmm(t, matrix).mul_(t).sum(2, keepdim=True) for t in tiles])
+    return _by_tile(lambda t: torch.bmm(t, matrix).mul_(t).sum(2, keepdim=True), matrix.dtype, rows)
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """The inner product of each pair of rows."""
-    pairs = zip(_tiles(left, left), _tiles(right, left), strict=True)
-    return _joined([(one * other).sum(2, keepdim=True) for one, other in pairs])
+    if left.shape[1] < _TALL:
+        return (left * right).sum(2, keepdim=True)
+    return _by_tile(lambda one, other: (one * other).sum(2, keepdim=True), left.dtype, left, right)

@@ -9,6 +9,7 @@ import math
 import weakref
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -21,12 +22,15 @@ _NEAR = 2  # standard deviations; folding in a location further out would cancel
 
 
 class _Folded:
-    """The map of a layer for rows of ``dtype``, and copies of all that it depends on."""
+    """The map of a layer for rows of ``dtype``, and what it was made from."""
 
     def __init__(
         self, layer: "RobustScatter", dtype: torch.dtype, options: Any, sources: list[Tensor]
     ) -> None:
-        self.options, self.sources = options, [source.clone() for source in sources]
+        # Views of the live bytes, which compare several times faster than tensors do. They
+        # keep the memory in use, so no other tensor can turn up at an address in ``options``.
+        self.views = [np.from_dlpack(t.detach().view(-1).view(torch.uint8)) for t in sources]
+        self.options, self.seen = options, [view.tobytes() for view in self.views]
         location, variances = layer.running_location[0], layer.running_covariance[0].diagonal()
         near = bool((location.square() <= _NEAR**2 * variances).all())
         self.location = None if near else location.to(dtype, copy=True)
@@ -41,6 +45,9 @@ class _Folded:
             matrix, shift = matrix / radius, shift / radius
             self.affine = (weight * radius).to(dtype), bias.to(dtype, copy=True)
         self.matrix, self.shift = matrix.mT.to(dtype), shift.to(dtype)
+
+    def is_current(self, options: Any) -> bool:
+        return options == self.options and list(map(np.ndarray.tobytes, self.views)) == self.seen
 
     def whiten(self, rows: Tensor) -> Tensor | None:
         """Map ``(..., p)`` rows, unless one is too long to be clipped this way."""
@@ -78,9 +85,11 @@ def infer(layer: "RobustScatter", x: Any) -> Tensor | None:
     sources: list[Any] = [buffers["running_location"], buffers["running_covariance"]]
     if layer.affine:
         sources += weight, bias
-    options = x.dtype, sources[1].dtype, layer.method, layer.clip, layer.affine
+    options = x.dtype, layer.method, layer.clip, *map(Tensor.data_ptr, sources)
     known = _MAPS.get(layer)
-    if not (known and known.options == options and all(map(torch.equal, known.sources, sources))):
+    if known is None or not known.is_current(options):
+        if not all(t.is_cpu and t.is_contiguous() and is_plain_eager(t.data) for t in sources):
+            return None
         known = _MAPS[layer] = _Folded(layer, x.dtype, options, sources)
     if layout.dim in (-1, x.ndim - 1):
         return known.whiten(x)
