@@ -79,9 +79,6 @@ def gram(rows: Tensor, weights: Tensor) -> Tensor:
     total = weights.new_zeros(b, p, p)
     for tile, share in zip(_tiles(rows, rows), _tiles(weights, rows), strict=True):
         tile = cast(tile, weights.dtype)
-        if p < _WIDE:
-            total += cross(tile * share, tile)
-            continue
         for low, high in _blocks(p):
             total[:, low:high, :high] += cross(tile[..., low:high] * share, tile[..., :high])
     for low, high in _blocks(p)[1:]:
@@ -125,6 +122,4 @@ def quadratic(rows: Tensor, matrix: Tensor) -> Tensor:
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
     """The inner product of each pair of rows."""
-    if left.shape[1] < _TALL:
-        return (left * right).sum(2, keepdim=True)
     return _by_tile(lambda one, other: (one * other).sum(2, keepdim=True), left.dtype, left, right)
