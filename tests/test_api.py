@@ -50,6 +50,7 @@ def test_the_public_api_is_the_pinned_one():
     [
         ("layer-v1", ts.RobustScatter(4, group_size=2, learn_alpha=True, dtype=torch.float64)),
         ("detector-v1", ts.OutlierDetector()),
+        ("detector-uncalibrated-v1", ts.OutlierDetector()),
     ],
 )
 def test_stored_state_dicts_load(name, module):
@@ -58,6 +59,31 @@ def test_stored_state_dicts_load(name, module):
     close(module(stored["input"]), stored["output"], 1e-12)
     if "p_value" in stored:
         close(module.p_value(stored["input"]), stored["p_value"], 0)
+
+
+def test_the_released_operators_keep_their_schemas():
+    for schema in (FIXTURES / "operators.txt").read_text().splitlines():
+        name = schema.removeprefix("torchscatter::").partition("(")[0]
+        assert str(getattr(torch.ops.torchscatter, name).default._schema) == schema
+
+
+def test_a_released_training_program_runs():
+    program = torch.export.load(FIXTURES / "training-v1.pt2").module()
+    stored = torch.load(FIXTURES / "training-v1.pt", weights_only=True)
+    result = program(x := stored["input"].requires_grad_())
+    close(result, stored["output"], 1e-9)
+    close(torch.autograd.grad(result.atan().sum(), x)[0], stored["gradient"], 1e-7)
+
+
+def test_training_resumes_from_a_stored_layer_and_optimiser():
+    stored = torch.load(FIXTURES / "optimiser-v1.pt", weights_only=True)
+    layer = ts.RobustScatter(4, learn_alpha=True, dtype=torch.float64)
+    optimiser = torch.optim.Adam(layer.parameters())
+    layer.load_state_dict(stored["state"])
+    optimiser.load_state_dict(stored["optimiser"])
+    layer(stored["input"]).sin().sum().backward()
+    optimiser.step()
+    close(layer.alpha, stored["next_alpha"], 1e-9)
 
 
 def test_a_stored_estimate_loads():
