@@ -16,7 +16,8 @@ def _enter(rank, function, size, path):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo" if os.uname().sysname == "Linux" else "lo0"
     torch.set_num_threads(1)
     timeout = datetime.timedelta(seconds=120)
-    dist.init_process_group("gloo", f"file://{path}", timeout, size, rank)
+    backend = "gloo" if size == 2 or torch.cuda.is_available() else None  # None is torch's default
+    dist.init_process_group(backend, f"file://{path}", timeout, size, rank)
     function(rank, size)
     dist.barrier()
     dist.destroy_process_group()

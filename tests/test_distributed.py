@@ -9,6 +9,8 @@ import pytest
 import torch
 import torch.distributed as dist
 from torch import nn
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 
 import torchscatter as ts
 
@@ -104,6 +106,29 @@ def check_ddp_and_compile(rank, size):
     close(*(torch.autograd.grad(f(x).sin().sum(), x)[0] for f in (compiled, synced[2])), 1e-10)
 
 
+def check_a_group_without_the_host(rank, size):
+    """As with NCCL: host data must travel by the group's device."""
+    x, sent = rows(40, 6), []
+    with (
+        mock.patch.object(dist, "get_backend_config", return_value="meta:nccl"),
+        mock.patch.object(dist, "all_reduce", lambda message, *_, **__: sent.append(message)),
+        pytest.raises(NotImplementedError, match="meta tensor"),
+    ):
+        ts.RobustScatter(6, sync=True).fit(x.numpy())
+    assert [message.device.type for message in sent] == ["meta"]
+    est = ts.robust_scatter(x.tensor_split(size)[rank].numpy(), sync=True)
+    close(est.scatter, ts.robust_scatter(x).scatter, 1e-8)
+
+
+def check_fully_shard(rank, size):
+    alone, sharded = (ts.RobustScatter(6, learn_alpha=True, sync=s).double() for s in (False, True))
+    fully_shard(sharded, mesh=init_device_mesh("cpu", (size,)))
+    x = rows(30, 6)
+    alone(x).sin().mean().backward()
+    sharded(x.chunk(size)[rank]).sin().mean().backward()
+    close(sharded.alpha_logit.grad.full_tensor(), alone.alpha_logit.grad, 1e-8)
+
+
 def everything(rank, size):
     warnings.simplefilter("error", ts.ConvergenceWarning)
     for split, options in itertools.product(SPLITS[size], OPTIONS):
@@ -127,7 +152,10 @@ def everything(rank, size):
     check_function(rank, size)
     check_bad_input(rank)
     check_traffic(rank)
+    check_a_group_without_the_host(rank, size)
+    check_layer(rank, rows(100, 3).repeat(1, 2), (70, 30, 0)[:size], {})
     if size == 2:
+        check_fully_shard(rank, size)
         check_ddp_and_compile(rank, size)
 
 

@@ -13,7 +13,11 @@ PAGES = [
     p for p in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if BLOCK.search(p.read_text())
 ]
 SCRIPTS = [p.stem for p in sorted(ROOT.glob("examples/*.py")) if "__main__" in p.read_text()]
-FLAGS = {"cnn": ["--epochs", "1", "--seeds", "1", "--images", "300"], "callback": ["--epochs", "3"]}
+FLAGS = {
+    "self_supervised": ["--steps", "3", "--seeds", "1"],
+    "cnn": ["--epochs", "1", "--seeds", "1", "--images", "300"],
+    "callback": ["--epochs", "3"],
+}
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

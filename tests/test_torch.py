@@ -182,7 +182,7 @@ def test_eval_is_never_stale(change):
 
 def test_weight_averaging():
     models = [
-        nn.Sequential(nn.Linear(3, 6), nn.Tanh(), ts.RobustScatter(6), nn.BatchNorm1d(6))
+        nn.Sequential(nn.Linear(3, 6), nn.Tanh(), ts.RobustScatter(6, ridge=0.1), nn.BatchNorm1d(6))
         for _ in range(2)
     ]
     average, batches = swa_utils.AveragedModel(models[0]).eval(), torch.randn(3, 80, 3)
@@ -190,7 +190,7 @@ def test_weight_averaging():
         average.update_parameters(model)
     ts.update_running_stats([(batch, None) for batch in batches], average)
     layer = average.module[2]
-    expected = ts.robust_scatter(average.module[:2](batches)).covariance.mean(0)
+    expected = ts.robust_scatter(average.module[:2](batches), ridge=0.1).covariance.mean(0)
     close(layer.running_covariance[0], expected, 1e-4)
     assert (layer.momentum, layer.training, average.module[3].num_batches_tracked) == (
         0.1,

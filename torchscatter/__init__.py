@@ -7,6 +7,7 @@ from . import functional, theory
 from ._core.diagnosis import ConvergenceWarning
 from ._core.weights import Huber, StudentT, Tyler
 from ._estimate import ScatterEstimate
+from ._nn.batchnorm import convert_batchnorm
 from ._nn.detector import OutlierDetector
 from ._nn.layer import RobustScatter
 from ._nn.recompute import update_running_stats
@@ -22,6 +23,7 @@ __all__ = [
     "ScatterEstimate",
     "StudentT",
     "Tyler",
+    "convert_batchnorm",
     "functional",
     "mahalanobis",
     "robust_scatter",

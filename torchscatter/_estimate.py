@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.utils import _pytree
 
-from ._core.primitive import without_autocast
+from ._core.precision import without_autocast
 from ._core.products import identity
 from ._core.roots import inverse
 from ._inputs import Columns

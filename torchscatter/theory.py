@@ -13,6 +13,7 @@ from torch import Tensor
 from . import _inputs, _options
 from ._core import bootstrap, products, roots, weights
 from ._core.diagnosis import require
+from ._core.matmul import matmul
 from ._core.weights import Weight
 
 __all__ = [
@@ -80,7 +81,7 @@ def penalized_objective(x: Any, precision: Any, alpha: float, weight: str | Weig
     omega = _positive_definite(precision, "precision")
     rows = _inputs.as_rows(_inputs.as_sample(x), omega.shape[-1], None).to(omega)
     rows = require(rows, rows.isfinite(), "x holds NaN or infinity. Remove those rows.")
-    distances = products.dot(rows @ omega, rows)
+    distances = products.dot(matmul(rows, omega), rows)
     loss = weights.loss(weights.as_weight(weight), distances, omega.shape[-1]).mean(-1)
     shifted = omega - _options.number("alpha", alpha, math.inf) * products.identity(omega)
     log_determinant: Tensor = torch.linalg.slogdet(shifted).logabsdet
@@ -111,12 +112,13 @@ def coupon_collector(n: int, distinct: int | None = None) -> float:
 
 def _positive_definite(data: Any, name: str) -> Tensor:
     matrix = _inputs.as_square(data, name)
-    holds = roots.inverse_cholesky(matrix.detach()).isfinite()
+    holds = roots.inverse_cholesky(matrix.detach().double()).isfinite()
     return require(matrix, holds, f"{name} must be finite and positive definite.")
 
 
 def _relative_eigenvalues(first: Any, second: Any) -> Tensor:
-    factor = roots.inverse_cholesky(_positive_definite(first, "first"))
+    matrix = _positive_definite(first, "first")
+    factor = roots.inverse_cholesky(matrix.double())
     other = _inputs.as_rows(_positive_definite(second, "second"), factor.shape[-1], None)
     values: Tensor = torch.linalg.eigvalsh(factor.mT @ other.to(factor) @ factor)
-    return values
+    return values.to(matrix.dtype)

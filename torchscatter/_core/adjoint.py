@@ -14,6 +14,7 @@ from torch import Tensor
 
 from . import ranks, tiled
 from .diagnosis import warn_if_adjoint_unconverged
+from .matmul import bmm
 from .primitive import primitive
 from .products import dot, gram, quadratic, symmetric
 from .solver import MOST_LEVERAGE, Policy, Step, iterate
@@ -42,7 +43,7 @@ def _vjp(at: Any, outputs: tuple[Tensor, ...], cotangent: Tensor) -> dict[str, T
 def _jvp(at: Any, outputs: tuple[Tensor, ...], d: Any) -> tuple[Tensor, ...]:
     (v,) = outputs
     turned, total = _halves(at, v)
-    d_gram = ranks.all_sum(2 * symmetric((d.right * v.unsqueeze(-1)).mT @ at.right), at.group)
+    d_gram = ranks.all_sum(2 * symmetric(bmm((d.right * v.unsqueeze(-1)).mT, at.right)), at.group)
     d_kernel = 2 * dot(turned, d.left) + quadratic(at.left, d_gram)
     d_rank_one = d.spread * total + at.spread * ranks.row_sum(d.collect * v, at.group)
     direct = d.rhs + d.gain * (dot(turned, at.left) + at.spread * total)
@@ -51,7 +52,7 @@ def _jvp(at: Any, outputs: tuple[Tensor, ...], d: Any) -> tuple[Tensor, ...]:
 
 def _halves(at: Any, v: Tensor) -> tuple[Tensor, Tensor]:
     """Rows whose inner products with ``left`` are ``K v``, and ``sum(collect * v)``."""
-    turned = torch.bmm(at.left, ranks.all_sum(gram(at.right, v), at.group))
+    turned = bmm(at.left, ranks.all_sum(gram(at.right, v), at.group))
     return turned, ranks.row_sum(at.collect * v, at.group)
 
 

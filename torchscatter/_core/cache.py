@@ -10,8 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import roots
-from .primitive import primitive, without_autocast
+from . import roots, rounding
+from .precision import full_precision, without_autocast
+from .primitive import primitive
 
 _ENTRIES: weakref.WeakKeyDictionary[Any, dict[Any, tuple[Tensor, Tensor]]] = (
     weakref.WeakKeyDictionary()
@@ -23,13 +24,8 @@ def lookup(covariance: Tensor, method: str) -> Tensor:
     entries = _ENTRIES.setdefault(covariance.untyped_storage(), {})
     key = (method, covariance.storage_offset(), covariance.dtype)
     if key not in entries or not torch.equal(entries[key][0], covariance):
-        if not covariance.isfinite().all():
-            raise ValueError(
-                "The running covariance holds NaN or infinity, which training never puts there. "
-                "Reload the state, or call reset_running_stats() and fit()."
-            )
-        with torch.inference_mode(False), without_autocast(covariance):
-            seen = covariance.detach().clone()
+        with torch.inference_mode(False), without_autocast(covariance), full_precision:
+            rounding.check_covariance(seen := covariance.detach().clone())
             entries[key] = seen, roots.factorise(seen, method)
     return entries[key][1]
 

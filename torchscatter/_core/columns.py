@@ -5,6 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from .quantiles import quantile
+
 _EMBEDDING_WIDTH = 128
 _WINSOR = 20  # typical deviations, beyond which a value counts no further
 
@@ -17,7 +19,7 @@ def column_units(centred: Tensor, rounding: Tensor, standardize: bool | str) -> 
     within ``rounding`` count as none. A constant column borrows the median spread.
     """
     deviations = centred.abs().where(centred.abs() > rounding, math.nan)
-    typical = deviations.nanmedian(0).values
+    typical = quantile(deviations.T, 0.5, None).squeeze(1)
     spread = (deviations.clamp(max=_WINSOR * typical) / len(centred)).nansum(0)
     live = spread > 0
     if not live.any():

@@ -1,7 +1,7 @@
 """From rows to a fitted scatter: centre, weigh, solve, and set the scale."""
 
 import math
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,10 +11,8 @@ from .diagnosis import review, scale_range
 from .equation import fixed_point
 from .polar import polar
 from .products import gram, identity, trace
-from .quantiles import median
+from .quantiles import median, spread_median
 from .weights import Tyler, Weight
-
-_Number = TypeVar("_Number", Tensor, float)
 
 
 class Control(NamedTuple):
@@ -69,17 +67,6 @@ def split(x: Tensor, mask: Tensor | None, center: Tensor | str | None, control: 
     return Sample(location, directions, radii, counted, off_centre, count, residual)
 
 
-def auto_ridge(count: _Number, p: int) -> _Number:
-    """Tiny from ``2 p`` rows up, rising to 0.2 at ``p`` rows and below.
-
-    The tiny value grows with ``p`` so that float32 can add it to an eigenvalue near ``p``.
-    """
-    shortage, tiny = 2 - count / p, max(1e-5, 5e-7 * p)
-    if isinstance(shortage, Tensor):
-        return (0.2 * shortage.clamp(0, 1).square()).clamp_min(tiny)
-    return max(0.2 * min(max(shortage, 0), 1) ** 2, tiny)
-
-
 def typical_radius(sample: Sample, group: str | None) -> Tensor:
     """The unit in which the median squared radius is that of a standard Gaussian."""
     p = sample.directions.shape[-1]
@@ -112,13 +99,15 @@ def solve(
     ridge: Tensor | float = 0.0,
     normalize: bool = True,
     exists: Tensor | None = None,
+    training: bool = False,
 ) -> Fit:
     """Solve ``V = gain * mean_i w(x_i' (slope V^-1 + offset I) x_i) x_i x_i' + load I``.
 
     The rows ``x_i`` are in ``unit``. If ``normalize``, the right-hand side is brought to
     trace ``p`` and mixed with ``ridge`` of the identity. The mean is over the rows off
     the centre, and no ``weight`` means ``w = 1``, with the mean variance as the scale.
-    ``exists`` is False for a fit that is known to have no solution.
+    ``exists`` is False for a fit that is known to have no solution. ``training`` spreads
+    the gradient of the scale.
     """
     p = sample.directions.shape[-1]
     spread, zero = sample.size > 0, torch.zeros_like(sample.size)
@@ -147,7 +136,11 @@ def solve(
         rows = ranks.row_sum(sample.counted, control.group).clamp_min(1)
         scale = ranks.row_sum(squares / (rows * p), control.group)
     else:
-        middle = median((squares * distances).clamp_max(largest), sample.off_centre, control.group)
+        squares = (squares * distances).clamp_max(largest)
+        if training:
+            middle = spread_median(squares, sample.off_centre, sample.size, control.group)
+        else:
+            middle = median(squares, sample.off_centre, control.group)
         scale = middle / chi_square.quantile(0.5, p)
     residual = torch.maximum(residual, sample.residual)
     usable, converged = review(

@@ -22,6 +22,7 @@ from torch import Tensor
 
 from . import ranks
 from .adjoint import linear_solve
+from .matmul import bmm
 from .products import combine, dot, gram, identity, quadratic, symmetric, trace
 from .roots import inverse
 
@@ -41,7 +42,7 @@ class _Linearisation:
         self.by_offset = decline if at.cap is None else decline * (uncapped >= at.cap)
         self.by_cap = None if at.cap is None else decline - self.by_offset
         self.k = at.slope * self.by_offset * self.sound
-        self.y = torch.bmm(at.directions, inverse(scatter))
+        self.y = bmm(at.directions, inverse(scatter))
 
         if at.normalize:
             budget = (1 - at.ridge) * p
@@ -95,7 +96,7 @@ def vjp(
     g_sum = lin.pull(symmetric(g_scatter))
     g_distances = lin.solve(g_distances * lin.sound - lin.k * quadratic(e, g_sum), transpose=True)
     g_sum = g_sum - lin.pull(gram(lin.y, g_distances))
-    turned = torch.bmm(e, g_sum)
+    turned = bmm(e, g_sum)
     g_coefficients = dot(turned, e)
     g_offset = -lin.by_offset * g_coefficients
     grads = {
@@ -117,7 +118,7 @@ def jvp(at: Any, outputs: tuple[Tensor, ...], d: Any) -> tuple[Tensor, ...]:
     direct = d.mass / lin.denominators - lin.by_offset * (d.slope * lin.distances + d.offset)
     if lin.by_cap is not None:
         direct = direct - lin.by_cap * d.cap
-    turning = (d.directions * lin.coefficients.unsqueeze(-1)).mT @ e
+    turning = bmm((d.directions * lin.coefficients.unsqueeze(-1)).mT, e)
     d_scatter = lin.push(2 * symmetric(turning) + d.load.unsqueeze(-1) * lin.eye)
     moving = 2 * dot(lin.y, d.directions) * lin.sound
     rhs = direct - lin.k * (moving - quadratic(lin.y, d_scatter))

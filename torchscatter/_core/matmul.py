@@ -1,7 +1,7 @@
-"""A matrix product whose gradient autocast cannot narrow.
+"""The matrix product for all code outside primitives.
 
-Switching autocast off around a forward pass does not cover its backward pass, which may
-run, or be compiled, with autocast on.
+A backward pass, or a compiled graph, runs long after the call that made it, under whatever
+autocast and TF32 settings then hold. As a primitive, the product shields itself there too.
 """
 
 from typing import Any
@@ -9,43 +9,44 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .primitive import without_autocast
+from .primitive import primitive
 
 
-class _Matmul(torch.autograd.Function):
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(left: Tensor, right: Tensor) -> Tensor:
-        if left.ndim == right.ndim == 3 and left.shape[0] == right.shape[0]:
-            return torch.bmm(left, right)  # never a view, so callers may add to it in place
-        return left @ right
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs)
-        ctx.save_for_forward(*inputs)
-
-    @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        (left, right), (to_left, to_right) = ctx.saved_tensors, ctx.needs_input_grad
-        with without_autocast(cotangent):
-            return (
-                cotangent @ right.mT if to_left else None,
-                left.mT @ cotangent if to_right else None,
-            )
-
-    @staticmethod
-    def jvp(ctx: Any, d_left: Tensor, d_right: Tensor) -> Tensor:
-        left, right = ctx.saved_tensors
-        tangent: Tensor = d_left @ right + left @ d_right
-        return tangent
+def _vjp(at: Any, _: tuple[Tensor, ...], cotangent: Tensor) -> dict[str, Any]:
+    return {
+        "left": lambda: bmm(cotangent, at.right.mT),
+        "right": lambda: bmm(at.left.mT, cotangent),
+    }
 
 
-@torch.compiler.allow_in_graph
+def _jvp(at: Any, _: tuple[Tensor, ...], d: Any) -> tuple[Tensor, ...]:
+    return (bmm(d.left, at.right) + bmm(at.left, d.right),)
+
+
+@primitive(
+    lambda left, right: left.new_empty(*left.shape[:2], right.shape[2]),
+    vjp=_vjp,
+    jvp=_jvp,
+    differentiable=1,
+    forget=["outputs"],
+)
+def bmm(left: Tensor, right: Tensor) -> Tensor:
+    """``torch.bmm``, at the full precision of its operands."""
+    return torch.bmm(left, right)
+
+
 def matmul(left: Tensor, right: Tensor) -> Tensor:
-    """``left @ right``, for matrices or batches of them."""
-    if not torch.is_grad_enabled() or torch.jit.is_tracing():
+    """``left @ right``, for matrices or batches of them that broadcast.
+
+    An exported graph gets the standard operator, so that any runtime can run it.
+    """
+    if torch.compiler.is_exporting() or torch.jit.is_tracing():
         return left @ right
-    product: Tensor = _Matmul.apply(left, right)
-    return product
+    if left.ndim == right.ndim == 3 and left.shape[0] == right.shape[0]:
+        return bmm(left, right)
+    if right.ndim == 2:
+        product = bmm(left.flatten(0, -2).unsqueeze(0), right.unsqueeze(0))
+        return product.view(*left.shape[:-1], right.shape[1])
+    fits = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
+    product = bmm(*(t.expand(*fits, -1, -1).flatten(0, -3) for t in (left, right)))
+    return product.view(*fits, *product.shape[1:])

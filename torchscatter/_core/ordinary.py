@@ -16,9 +16,10 @@ from . import chi_square, tiled
 from .convert import cast
 from .diagnosis import scale_range
 from .equation import is_singular
-from .fit import Control, auto_ridge
+from .fit import Control
 from .primitive import is_plain_eager, is_tracked, unrecorded
 from .products import identity, symmetric
+from .ridge import auto_ridge, training_ridge
 from .robust import Recipe
 from .solver import MOST_LEVERAGE, Policy, Step, iterate
 from .spatial_median import quick_median
@@ -98,6 +99,9 @@ def _fit(
 
     squares = radii.mul_(radii)
     ridge = auto_ridge(n, p) if recipe.ridge is None else recipe.ridge
+    if recipe.ridge is None and recipe.training:
+        signs = tiled.gram(centred, squares.reciprocal())
+        ridge = training_ridge(signs, x.new_full((1, 1), n)).item()
     solved = _solve(centred, squares, alpha, ridge, control)
     if solved is None:
         return None

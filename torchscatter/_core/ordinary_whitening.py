@@ -20,7 +20,9 @@ from .convert import cast
 from .diagnosis import warn_if_adjoint_unconverged
 from .ordinary import Options, OrdinaryFit
 from .polar import nearly_one
-from .primitive import is_plain_eager, is_tracked, unrecorded, without_autocast
+from .precision import without_autocast
+from .primitive import is_plain_eager, is_tracked, unrecorded
+from .quantiles import SPREAD_FROM, spread_shares
 from .robust import fit_robust
 from .solver import MOST_LEVERAGE, Policy, Step, iterate
 from .transform import Affine, whitened_sample
@@ -146,10 +148,13 @@ def _through_factors(g_log: Tensor, at: _Saved, given: _Constants) -> Tensor:
     clipped = g_log * (at.distances * _per_distance(given) > given.scale)
     g_median = g_log.sub_(clipped).sum() / sum(given.middle)
     multiples = clipped.div_(at.distances)
-    for middle in given.middle:
-        ties = cast(at.distances == middle, g_log.dtype)
-        multiples.addcmul_(ties, g_median / ties.sum())
-    return multiples.neg_()
+    ties = [cast(at.distances == middle, g_log.dtype) for middle in given.middle]
+    shares = ties[0].div_(ties[0].sum()).addcdiv_(ties[1], ties[1].sum())
+    if given.options.recipe.training and shares.shape[1] >= SPREAD_FROM:
+        ratios = at.distances * (2 / sum(given.middle))
+        shares = spread_shares(shares / 2, ratios)
+        g_median = g_median * 2 / torch.bmm(shares.mT, ratios)
+    return multiples.addcmul_(shares, g_median).neg_()
 
 
 def _through_equation(

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from . import ranks, tiled
 from .diagnosis import refuse_non_finite
+from .matmul import bmm
 from .primitive import primitive
 from .products import combine, dot, gram, identity, lengths
 from .quantiles import middle_shares
@@ -44,7 +45,8 @@ class _Linearisation:
         total = total.where(free, 1)
         spread = ranks.all_sum(gram(self.directions, self.inverse), self.group)
         hessian = identity(spread) - spread * (free / total * self.nearly_one)
-        return torch.linalg.solve_ex(hessian, force.mT).result.mT * (free / total)
+        shift = torch.linalg.solve_ex(hessian.double(), force.mT.double()).result
+        return shift.mT.to(force.dtype) * (free / total)
 
 
 def _vjp(
@@ -53,14 +55,14 @@ def _vjp(
     lin = _Linearisation(at, outputs)
     e, inverse = lin.directions, lin.inverse
     along = g_radii - dot(e, g_directions) * inverse
-    g_centre = g_location.unsqueeze(1) - inverse.unsqueeze(1) @ g_directions
-    g_centre = g_centre - along.unsqueeze(1) @ e
+    g_centre = g_location.unsqueeze(1) - bmm(inverse.unsqueeze(1), g_directions)
+    g_centre = g_centre - bmm(along.unsqueeze(1), e)
     if at.find_median:
         g_centre = ranks.all_sum(g_centre, at.group)
         pull = lin.solve(g_centre)
-        along = along - lin.nearly_one * inverse * (pull @ e.mT).squeeze(1)
+        along = along - lin.nearly_one * inverse * bmm(pull, e.mT).squeeze(1)
         shares = torch.stack([inverse, lin.anchors], -1)
-        g_x = torch.bmm(shares, torch.cat([pull, g_centre], 1))
+        g_x = bmm(shares, torch.cat([pull, g_centre], 1))
         g_x = combine(g_x, None, g_directions, inverse)
     else:
         g_x = g_directions * inverse.unsqueeze(-1)
@@ -73,8 +75,8 @@ def _jvp(at: Any, outputs: tuple[Tensor, ...], d: Any) -> tuple[Tensor, ...]:
     d_x = d.x.where(outputs[4].unsqueeze(-1), 0)
     if at.find_median:
         along = lin.nearly_one * inverse * dot(e, d_x)
-        force = ranks.all_sum(inverse.unsqueeze(1) @ d_x - along.unsqueeze(1) @ e, at.group)
-        carried = ranks.all_sum(lin.anchors.unsqueeze(1) @ d_x, at.group)
+        force = ranks.all_sum(bmm(inverse.unsqueeze(1), d_x) - bmm(along.unsqueeze(1), e), at.group)
+        carried = ranks.all_sum(bmm(lin.anchors.unsqueeze(1), d_x), at.group)
         d_location = (lin.solve(force) + carried).squeeze(1)
     else:
         d_location = torch.zeros_like(outputs[0]) if d.center is None else d.center.clone()

@@ -13,32 +13,32 @@ from collections import namedtuple
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from .precision import full_precision, without_autocast
 
 _P = ParamSpec("_P")
 _R = TypeVar("_R")
 
 
-def without_autocast(like: Tensor) -> contextlib.AbstractContextManager[Any]:
-    """Switch autocast off on the device of ``like``, if it is on."""
-    kind = "cpu" if like.is_cpu else like.device.type
-    if kind != "meta" and torch.is_autocast_enabled(kind):
-        return torch.autocast(kind, enabled=False)
-    return contextlib.nullcontext()
-
-
 @contextlib.contextmanager
 def unrecorded(like: Tensor) -> Iterator[None]:
-    """No autocast and no autograd, so views and in-place steps need no bookkeeping."""
-    with without_autocast(like), torch._C._AutoDispatchBelowADInplaceOrView():
+    """No global setting has a say, and views and in-place steps need no bookkeeping."""
+    with (
+        without_autocast(like),
+        full_precision,
+        np.errstate(all="ignore"),
+        torch._C._AutoDispatchBelowADInplaceOrView(),
+    ):
         yield
 
 
 def primitive(
     fake: Callable[..., Any],
     *,
-    vjp: Callable[..., dict[str, Tensor]] | None = None,
+    vjp: Callable[..., dict[str, Any]] | None = None,
     jvp: Callable[..., tuple[Tensor, ...]] | None = None,
     differentiable: int = 0,
     forget: Sequence[str] = (),
@@ -47,11 +47,13 @@ def primitive(
 
     Args:
         fake: Maps the arguments to empty, contiguous outputs of the right shapes.
-        vjp: ``vjp(inputs, outputs, *cotangents)`` gives gradients by argument name.
+        vjp: ``vjp(inputs, outputs, *cotangents)`` gives gradients by argument name. A dear
+            one may be a function, which is called only if that gradient is wanted.
         jvp: ``jvp(inputs, outputs, tangents)`` gives the tangents of the outputs.
             ``inputs`` and ``tangents`` are named tuples of the arguments.
         differentiable: How many of the leading outputs have derivatives.
         forget: Arguments that the derivatives do not read, and so are not kept alive.
+            ``"outputs"`` stands for all of those.
     """
 
     def register(routine: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -76,8 +78,9 @@ def primitive(
             ctx.constants = [None if isinstance(v, Tensor) else v for v in kept]
             ctx.n_outputs = len(outputs)
             tensors = [v if isinstance(v, Tensor) else None for v in kept]
-            ctx.save_for_backward(*tensors, *outputs)
-            ctx.save_for_forward(*tensors, *outputs)
+            tensors += () if "outputs" in forget else outputs
+            ctx.save_for_backward(*tensors)
+            ctx.save_for_forward(*tensors)
 
         def restore(ctx: Any) -> tuple[Any, tuple[Tensor, ...]]:
             saved = ctx.saved_tensors
@@ -88,13 +91,14 @@ def primitive(
             assert vjp is not None
             with without_autocast(cotangents[0]):
                 grads = vjp(*restore(ctx), *cotangents[:differentiable])
-            wanted = zip(names, ctx.needs_input_grad, strict=True)
-            return tuple(grads.get(key) if needed else None for key, needed in wanted)
+                wanted = zip(names, ctx.needs_input_grad, strict=True)
+                found = [grads.get(key) if needed else None for key, needed in wanted]
+                return tuple(g() if callable(g) else g for g in found)
 
         def push_forward(ctx: Any, *tangents: Tensor | None) -> Any:
             assert jvp is not None
             inputs, outputs = restore(ctx)
-            with without_autocast(outputs[0]):
+            with without_autocast(outputs[0] if outputs else inputs[0]):
                 result = jvp(inputs, outputs, arguments(*tangents))
             if ctx.n_outputs == 1:
                 return result[0]

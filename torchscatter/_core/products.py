@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from . import tiled
+from .matmul import bmm
+from .precision import full_precision
 from .primitive import is_plain_eager
 
 
@@ -20,8 +22,9 @@ def _unrecorded(rows: Tensor, *others: Tensor) -> bool:
 def gram(rows: Tensor, weights: Tensor) -> Tensor:
     """``sum_i weights_i rows_i rows_i'``."""
     if _unrecorded(rows, weights):
-        return tiled.gram(rows, weights.unsqueeze(-1))
-    return torch.bmm((rows * weights.unsqueeze(-1)).mT, rows)
+        with full_precision:
+            return tiled.gram(rows, weights.unsqueeze(-1))
+    return bmm((rows * weights.unsqueeze(-1)).mT, rows)
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:
@@ -34,8 +37,9 @@ def dot(left: Tensor, right: Tensor) -> Tensor:
 def quadratic(rows: Tensor, matrix: Tensor) -> Tensor:
     """``rows_i' matrix rows_i`` for each row."""
     if _unrecorded(rows, matrix):
-        return tiled.quadratic(rows, matrix).squeeze(-1)
-    return dot(torch.bmm(rows, matrix), rows)
+        with full_precision:
+            return tiled.quadratic(rows, matrix).squeeze(-1)
+    return dot(bmm(rows, matrix), rows)
 
 
 def combine(spare: Tensor, first: Tensor | None, rows: Tensor, second: Tensor) -> Tensor:

@@ -46,9 +46,18 @@ def reduce(local: Tensor, group: str | None, op: str = "SUM") -> Tensor:
     """Combine ``local`` over the ranks. For use inside primitives: it has no derivative."""
     if group is None:
         return local
-    total = local.clone(memory_format=torch.contiguous_format)
-    dist.all_reduce(total, getattr(dist.ReduceOp, op), group=_resolve(group))
-    return total
+    peers = _resolve(group)
+    total = local.to(
+        _carrier(peers, local.device), memory_format=torch.contiguous_format, copy=True
+    )
+    dist.all_reduce(total, getattr(dist.ReduceOp, op), group=peers)
+    return total.to(local.device)
+
+
+def _carrier(peers: Any, device: torch.device) -> torch.device:
+    """``device`` if the group can send from it, or else one that it can: NCCL has no host."""
+    kinds = [pair.partition(":")[0] for pair in dist.get_backend_config(peers).split(",")]
+    return device if device.type in kinds else torch.device(kinds[0])
 
 
 @primitive(
@@ -82,8 +91,7 @@ def check_together(
     """
     if group is None or torch.compiler.is_compiling():
         return check()
-    on_host = "gloo" in dist.get_backend(_resolve(group))
-    device = data.device if isinstance(data, Tensor) else "cpu" if on_host else "cuda"
+    device = data.device if isinstance(data, Tensor) else "cpu"
 
     def share(culprit: int, layout: list[int]) -> list[int]:
         report = torch.tensor([culprit, *layout, *(-size for size in layout)], device=device)

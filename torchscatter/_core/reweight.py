@@ -16,10 +16,10 @@ from torch import Tensor
 
 from . import chi_square, ranks, tiled
 from .convert import to_device
-from .fit import auto_ridge
 from .primitive import primitive
 from .products import identity, trace
 from .quantiles import quantile, quantiles
+from .ridge import auto_ridge
 from .roots import inverse_cholesky
 
 _CORE = 0.75

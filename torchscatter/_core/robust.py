@@ -5,9 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from . import ranks
 from .bootstrap import bootstrap_alpha
-from .fit import Control, Fit, Sample, auto_ridge, moments, solve, split, typical_radius
+from .fit import Control, Fit, Sample, moments, solve, split, typical_radius
+from .products import gram
 from .reweight import clean_rows, consistency
+from .ridge import auto_ridge, training_ridge
 from .weights import Tyler, Weight
 
 
@@ -18,6 +21,7 @@ class Recipe(NamedTuple):
     ridge: float | None
     data_scale: float | None
     reweight: bool
+    training: bool = False  # the fit feeds running statistics, while the features still change
 
 
 class Robust(NamedTuple):
@@ -40,13 +44,20 @@ def fit_robust(
 ) -> Robust:
     """Fit ``x``. Without ``alpha``, it is bootstrapped from ``seed``."""
     sample = split(x, mask, center, control)
-    ridge = ridge_for(sample, recipe.ridge)
+    ridge = _ridge(sample, recipe, control)
     if alpha is None:
         assert seed is not None
         alpha = bootstrap_alpha(sample.directions, sample.off_centre, ridge, seed, control.group)
     unit = 1.0 if isinstance(recipe.weight, Tyler) else unit_for(sample, recipe.data_scale, control)
     fit = solve(
-        sample, control, weight=recipe.weight, unit=unit, slope=1 - alpha, offset=alpha, ridge=ridge
+        sample,
+        control,
+        weight=recipe.weight,
+        unit=unit,
+        slope=1 - alpha,
+        offset=alpha,
+        ridge=ridge,
+        training=recipe.training,
     )
     if not recipe.reweight:
         return Robust(sample, fit, alpha)
@@ -56,12 +67,20 @@ def fit_robust(
         sample.directions, sample.radii, sample.counted, fit.distances, find_mean, control.group
     )
     sample = split(x, kept, "mean" if find_mean else center, control)
-    refit = moments(sample, control, ridge_for(sample, recipe.ridge))
+    refit = moments(sample, control, _ridge(sample, recipe, control))
     correction = consistency(x.shape[-1])
     refit = refit._replace(
         scale=refit.scale * correction, n_iter=fit.n_iter, converged=fit.converged & refit.converged
     )
     return Robust(sample, refit, alpha, torch.cat([law[:, :1] / correction, law[:, 1:]], 1))
+
+
+def _ridge(sample: Sample, recipe: Recipe, control: Control) -> Tensor:
+    if recipe.ridge is not None or not recipe.training:
+        return ridge_for(sample, recipe.ridge)
+    with torch.no_grad():
+        signs = gram(sample.directions.detach(), torch.ones_like(sample.radii))
+        return training_ridge(ranks.all_sum(signs, control.group), sample.size)
 
 
 def ridge_for(sample: Sample, ridge: float | None) -> Tensor:

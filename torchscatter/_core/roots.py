@@ -14,10 +14,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .matmul import bmm
 from .primitive import primitive
 from .products import identity, symmetric
 
 METHODS = ("zca", "cholesky")
+_EIGH_RANGE = 1e8  # the ratio of eigenvalues up to which eigh keeps half their digits
 
 
 def whitener(matrix: Tensor, method: str) -> Tensor:
@@ -42,10 +44,30 @@ def inverse_cholesky(matrix: Tensor) -> Tensor:
 def symmetric_root(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """``inverse_root`` without its derivatives."""
     values, vectors = torch.linalg.eigh(matrix.double())
+    graded = values[:, :1] * _EIGH_RANGE < values[:, -1:]
     # Below this, an eigenvalue is rounding error and may have either sign.
     values = values.clamp(min=values[:, -1:] * torch.finfo(values.dtype).eps).rsqrt()
     values, vectors = values.to(matrix.dtype), vectors.to(matrix.dtype)
-    return torch.bmm(vectors * values.unsqueeze(-2), vectors.mT), values, vectors
+    results = torch.bmm(vectors * values.unsqueeze(-2), vectors.mT), values, vectors
+    if graded.any():
+        for fit in graded.nonzero()[:, 0].tolist():
+            for result, exact in zip(results, _graded_root(matrix[fit].double()), strict=False):
+                result[fit] = exact
+    return results
+
+
+def _graded_root(matrix: Tensor) -> tuple[Tensor, ...]:
+    """``symmetric_root`` of one matrix whose columns differ hugely in size; empty if singular.
+
+    ``eigh`` loses the small eigenvalues, but a Cholesky factor is right in every column. Any
+    rotation of it whitens exactly, and the one from its singular vectors makes it symmetric.
+    """
+    order = matrix.diagonal().argsort()
+    factor, back = inverse_cholesky(matrix[order][:, order]), order.argsort()
+    if not factor.isfinite().all():
+        return ()
+    left, values, right = torch.linalg.svd(factor)
+    return (factor @ (left @ right).T)[back][:, back], values, left[back]
 
 
 def inverse(matrix: Tensor) -> Tensor:
@@ -56,11 +78,11 @@ def inverse(matrix: Tensor) -> Tensor:
 
 def _lyapunov_vjp(at: Any, outputs: tuple[Tensor, ...], cotangent: Tensor) -> dict[str, Tensor]:
     g_rhs = lyapunov(*at._replace(rhs=cotangent))
-    return {"rhs": g_rhs, "root": -(g_rhs @ outputs[0].mT + outputs[0].mT @ g_rhs)}
+    return {"rhs": g_rhs, "root": -bmm(g_rhs, outputs[0].mT) - bmm(outputs[0].mT, g_rhs)}
 
 
 def _lyapunov_jvp(at: Any, outputs: tuple[Tensor, ...], d: Any) -> tuple[Tensor, ...]:
-    return (lyapunov(*at._replace(rhs=d.rhs - d.root @ outputs[0] - outputs[0] @ d.root)),)
+    return (lyapunov(*at._replace(rhs=d.rhs - bmm(d.root, outputs[0]) - bmm(outputs[0], d.root))),)
 
 
 @primitive(
@@ -75,8 +97,8 @@ def lyapunov(rhs: Tensor, root: Tensor, values: Tensor, vectors: Tensor) -> Tens
 def _root_derivative(outputs: tuple[Tensor, ...], direction: Tensor) -> Tensor:
     """Self-adjoint, so it serves both modes."""
     root, values, vectors = outputs
-    square = root @ root
-    return -square @ lyapunov(symmetric(direction), root, values, vectors) @ square
+    square = bmm(root, root)
+    return -bmm(bmm(square, lyapunov(symmetric(direction), root, values, vectors)), square)
 
 
 @primitive(

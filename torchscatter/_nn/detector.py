@@ -13,6 +13,7 @@ from .. import _inputs, _options
 from .._core import roots, transform
 from .._core.columns import column_units
 from .._core.diagnosis import refuse_non_finite, require_finite
+from .._core.quantiles import quantile
 from .._core.robust import fit_robust
 from .state import StatisticsModule
 
@@ -81,7 +82,7 @@ class OutlierDetector(StatisticsModule):
         if len(rows) < 2:
             raise ValueError(f"x has {len(rows)} rows that count. Pass at least two.")
 
-        pivot = rows.median(0).values
+        pivot = quantile(rows.T, 0.5, None).squeeze(1)
         rounding = 4 * torch.finfo(_inputs.working_dtype(data.dtype)).eps * pivot.abs()
         unit = column_units(rows - pivot, rounding, self.standardize)
         recipe = _options.recipe("tyler", "auto", "auto", True)
@@ -123,7 +124,8 @@ class OutlierDetector(StatisticsModule):
             lower = torch.searchsorted(self.calibration, scores * (1 - 1e-9))
             return (count + 1 - lower).double() / (count + 1)
         factor, top, bottom = self.law.tolist()
-        tail = special.fdtrc(top, bottom, (scores.detach() / factor).cpu().numpy())
+        with special.errstate(all="ignore"):
+            tail = special.fdtrc(top, bottom, (scores.detach() / factor).cpu().numpy())
         return torch.as_tensor(tail, device=scores.device)
 
     def predict(self, x: Any) -> Tensor:

@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from .._core.precision import full_precision
 from .._core.primitive import is_plain_eager, is_tracked
 
 if TYPE_CHECKING:
@@ -52,7 +53,8 @@ class _Folded:
     def whiten(self, rows: Tensor) -> Tensor | None:
         """Map ``(..., p)`` rows, unless one is too long to be clipped this way."""
         centred = rows if self.location is None else rows - self.location
-        white = nn.functional.linear(centred, self.matrix, self.shift)
+        with full_precision:
+            white = nn.functional.linear(centred, self.matrix, self.shift)
         if self.affine is None:
             return white
         lengths = torch.linalg.vector_norm(white, dim=-1, keepdim=True)
@@ -73,7 +75,7 @@ def infer(layer: "RobustScatter", x: Any) -> Tensor | None:
     # A weight or bias that is pruned or parametrised is computed, so it is not found here.
     weight, bias = parameters.get("weight"), parameters.get("bias")
     if not (
-        layer.track_running_stats
+        buffers["running_covariance"] is not None
         and layer.output == "whiten"
         and layer.affine == (weight is not None) == (bias is not None)
         and not isinstance(layer.center, Tensor)
@@ -88,6 +90,8 @@ def infer(layer: "RobustScatter", x: Any) -> Tensor | None:
     options = x.dtype, layer.method, layer.clip, *map(Tensor.data_ptr, sources)
     known = _MAPS.get(layer)
     if known is None or not known.is_current(options):
+        if min(t.dtype.itemsize for t in sources[:2]) < 4:
+            return None
         if not all(t.is_cpu and t.is_contiguous() and is_plain_eager(t.data) for t in sources):
             return None
         known = _MAPS[layer] = _Folded(layer, x.dtype, options, sources)

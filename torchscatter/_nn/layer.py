@@ -1,6 +1,7 @@
 """The robust whitening layer."""
 
 import math
+import warnings
 from numbers import Real
 from typing import Any
 
@@ -13,10 +14,10 @@ from .._core.convert import cast
 from .._core.fit import Control, Fit, Sample
 from .._core.ordinary import fit_ordinary, ordinary_options
 from .._core.ordinary_whitening import whiten_ordinary
-from .._core.primitive import without_autocast
-from .._core.robust import fit_robust
+from .._core.precision import without_autocast
+from .._core.robust import Recipe, fit_robust
 from .._core.weights import Weight
-from . import folded
+from . import folded, optimisers
 from .layout import Layout
 from .running import RunningStatistics
 
@@ -36,7 +37,8 @@ class RobustScatter(RunningStatistics):
             bootstraps each training batch, always from the same seed.
         weight: As in ``robust_scatter``.
         center: As in ``robust_scatter``; a tensor has shape ``(num_features,)``.
-        ridge: As in ``robust_scatter``.
+        ridge: As in ``robust_scatter``. In training with running statistics, ``"auto"`` also
+            rises when the features are dead or dependent, as after a layer that widens.
         data_scale: As in ``robust_scatter``.
         reweight: As in ``robust_scatter``. ``None`` is on for scores and off for
             whitening. It is also off with ``learn_alpha``, as it leaves alpha no gradient.
@@ -50,7 +52,8 @@ class RobustScatter(RunningStatistics):
         group_size: Fit consecutive groups of this many features separately.
         affine: Learn a ``weight`` and ``bias`` for each whitened feature.
         momentum: The batch's share in the running statistics; ``None`` averages all batches.
-        track_running_stats: False uses batch statistics in eval too.
+        track_running_stats: False uses batch statistics in eval too. Set the attribute to
+            False later to freeze the running statistics, as with BatchNorm.
         learn_alpha: Learn ``alpha`` through its logit, starting from the given value.
         sync: True or a process group, to fit the pooled batch of all its ranks in training.
         device: Where to create the parameters and buffers.
@@ -63,6 +66,8 @@ class RobustScatter(RunningStatistics):
 
     center: Tensor | str | None
     given_alpha: Tensor | float | str
+    # TransformerEncoderLayer runs a fused LayerNorm in place of two norms of equal eps.
+    eps = math.nan
 
     def __init__(
         self,
@@ -114,13 +119,15 @@ class RobustScatter(RunningStatistics):
         self._recipe = _options.recipe(weight, ridge, data_scale, reweight)
         self._seed = 0 if generator is None else int(_options.draw_seed(generator))
 
+        self._initial: dict[str, Tensor] = {}
+        self._warned_of_one_row = False
         self._register_option("given_alpha", alpha, layout.groups, precise)
         self._register_option("center", center, num_features, precise)
         self.weight = nn.Parameter(like.new_empty(num_features)) if self.affine else None
         self.bias = nn.Parameter(like.new_empty(num_features)) if self.affine else None
-        self.alpha_logit = nn.Parameter(like.new_empty(())) if learn_alpha else None
+        self.alpha_logit = nn.Parameter(like.new_empty(1)) if learn_alpha else None
         self._tensor_options(precise.new_empty(layout.groups, 0, layout.size))  # checks them
-        self.reset_parameters()
+        self._reset_learnt()
 
     def _register_option(self, name: str, value: Any, length: int, like: Tensor) -> None:
         """Store an option so that, if it is a tensor, it moves and saves with the module."""
@@ -134,6 +141,7 @@ class RobustScatter(RunningStatistics):
         public = name.removeprefix("given_")
         tensor = _inputs.as_tensor(value, public)
         _inputs.broadcast(tensor, (length,), public, "or broadcast to it")
+        self._initial[name] = tensor.detach() if tensor.is_meta else tensor.detach().cpu().clone()
         if isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
         else:
@@ -142,10 +150,22 @@ class RobustScatter(RunningStatistics):
     @property
     def alpha(self) -> Tensor | float | str:
         """The precision shrinkage: as given, or as learnt so far."""
-        return self.given_alpha if self.alpha_logit is None else self.alpha_logit.sigmoid()
+        return self.given_alpha if self.alpha_logit is None else self.alpha_logit[0].sigmoid()
 
     def reset_parameters(self) -> None:
-        """Reset the running statistics and everything learnt."""
+        """Reset the running statistics, everything learnt, and a given centre or alpha."""
+        for name, value in self._initial.items():
+            option = getattr(self, name).detach()
+            if value.is_meta and not option.is_meta:
+                warnings.warn(
+                    f"{name.removeprefix('given_')} was given on the meta device, so it has no "
+                    "value to restore. Load a state dict, or create that tensor on the CPU.",
+                    stacklevel=2,
+                )
+            option.copy_(torch.full_like(option, math.nan) if value.is_meta else value)
+        self._reset_learnt()
+
+    def _reset_learnt(self) -> None:
         self.reset_running_stats()
         if self.weight is not None and self.bias is not None:
             nn.init.ones_(self.weight)
@@ -161,13 +181,16 @@ class RobustScatter(RunningStatistics):
         The mode is left alone: call ``eval()`` to use them. Unlike training, this raises
         on data that cannot be fitted, and then changes nothing.
         """
-        if not self.track_running_stats:
+        if not self._has_statistics:
             raise RuntimeError("fit() sets running statistics. Pass track_running_stats=True.")
+        self._widen_statistics()
         group, device = ranks.if_running(self._group), self.running_location.device
         rows, (mask, _) = ranks.check_together(lambda: self._check(x, mask), x, group)
         rows, mask = rows.to(device), None if mask is None else mask.to(device)
         with without_autocast(rows):
-            sample, fit = self._fit(rows, mask, self._control(rows, group, strict=True))
+            sample, fit = self._fit(
+                rows, mask, self._control(rows, group, strict=True), self._recipe
+            )
         self.reset_running_stats()
         self._track(fit, ranks.row_sum(sample.counted, group), 1.0)
         return self
@@ -183,12 +206,15 @@ class RobustScatter(RunningStatistics):
         """
         if mask is None and not self.training and (result := folded.infer(self, x)) is not None:
             return result
+        if isinstance(x, Tensor) and x.is_nested and mask is None:
+            return self._forward_nested(x)
+        self._widen_statistics()
         group = ranks.if_running(self._group) if self.training else None
         rows, (mask, x) = ranks.check_together(lambda: self._check(x, mask), x, group)
         scoring = self.output == "mahalanobis"
         method = "cholesky" if scoring else self.method
         with without_autocast(rows):
-            if self.training or not self.track_running_stats:
+            if self.training or not self._has_statistics:
                 result = self._by_batch(rows, mask, group, method)
             else:
                 center = self._given_center()
@@ -199,6 +225,15 @@ class RobustScatter(RunningStatistics):
         if scoring:
             return self._layout.restore_scores(transform.saturate(result.sum(0), x.dtype), x)
         return self._layout.restore(result, x)
+
+    def _forward_nested(self, x: Tensor) -> Tensor:
+        """``TransformerEncoder`` packs padded sequences this way in inference."""
+        parts = [part.unsqueeze(0) for part in x.unbind()]
+        ragged = 2 if self.dim % x.ndim == 1 else 1
+        result = self.forward(torch.cat(parts, ragged))
+        axis = ragged if self.output == "whiten" else 1
+        pieces = result.split([part.shape[ragged] for part in parts], axis)
+        return torch.nested.as_nested_tensor([piece[0] for piece in pieces], layout=x.layout)
 
     def _check(self, data: Any, mask: Any) -> tuple[Tensor, tuple[Tensor | None, Tensor]]:
         """The rows, their mask, and the input as a floating-point tensor."""
@@ -230,25 +265,30 @@ class RobustScatter(RunningStatistics):
 
     def _control(self, rows: Tensor, group: str | None, strict: bool) -> Control:
         control = _options.control(rows.dtype, self.tol, self.max_iter, strict=strict, group=group)
-        if self.track_running_stats and self.running_covariance.dtype == torch.float32:
+        if self._has_statistics and self.running_covariance.dtype == torch.float32:
             return control._replace(dtype=torch.float32)
         return control
 
-    def _fit(self, rows: Tensor, mask: Tensor | None, control: Control) -> tuple[Sample, Fit]:
-        return fit_robust(rows, mask, *self._tensor_options(rows), self._recipe, control)[:2]
+    def _fit(
+        self, rows: Tensor, mask: Tensor | None, control: Control, recipe: Recipe
+    ) -> tuple[Sample, Fit]:
+        return fit_robust(rows, mask, *self._tensor_options(rows), recipe, control)[:2]
 
     def _by_batch(
         self, rows: Tensor, mask: Tensor | None, group: str | None, method: str
     ) -> Tensor:
-        tracking = self.training and self.track_running_stats
+        tracking = self.training and self.track_running_stats and self._has_statistics
+        if not torch.compiler.is_compiling() and group is None and rows.shape[1] == 1:
+            self._warn_of_one_row()
         control = self._control(rows, group, strict=False)
-        options = ordinary_options(rows, mask, self.center, self.alpha, self._recipe, control)
+        recipe = self._recipe._replace(training=self._has_statistics)
+        options = ordinary_options(rows, mask, self.center, self.alpha, recipe, control)
         if self.output == "whiten" and options and (ordinary := fit_ordinary(rows, options)):
             if tracking:
                 self._track_ordinary(ordinary, self.momentum)
             return whiten_ordinary(rows, ordinary, options, method, *self._shaping(rows.dtype))
 
-        sample, fit = self._fit(rows, mask, control)
+        sample, fit = self._fit(rows, mask, control, recipe)
         if tracking:
             self._track(fit, ranks.row_sum(sample.counted, group), self.momentum)
         whitener = roots.whitener(fit.scatter, method)
@@ -262,6 +302,16 @@ class RobustScatter(RunningStatistics):
         # Added last, so that a loss which skips the bad rows has finite gradients.
         marks = torch.zeros_like(sample.radii).where(counted, math.nan)
         return result.add_(marks.unsqueeze(-1) if self.output == "whiten" else marks)
+
+    def _warn_of_one_row(self) -> None:
+        if not self._warned_of_one_row and isinstance(self.center, str):
+            self._warned_of_one_row = True
+            warnings.warn(
+                "RobustScatter got a batch of one row, which is its own centre: the output does "
+                "not depend on it, and nothing is learnt. Use larger batches, drop_last=True, "
+                "sync=True, or eval() with running statistics.",
+                stacklevel=2,
+            )
 
     def _transform(
         self, rows: Tensor, location: Tensor, whitener: Tensor, mask: Tensor | None
@@ -280,6 +330,15 @@ class RobustScatter(RunningStatistics):
         if weight is None or bias is None:
             return radius, None
         return radius, (layout.by_group(weight, dtype), layout.by_group(bias, dtype))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        logit = state_dict.get(prefix + "alpha_logit")
+        scalar = self.alpha_logit is not None and logit is not None and logit.ndim == 0
+        if scalar:
+            state_dict[prefix + "alpha_logit"] = state_dict[prefix + "alpha_logit"].reshape(1)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+        if scalar and self.alpha_logit is not None:
+            optimisers.expect_scalar_state(self.alpha_logit)
 
     def extra_repr(self) -> str:
         return (

@@ -17,8 +17,8 @@ def update_running_stats(
 ) -> None:
     """Set the statistics of every RobustScatter and BatchNorm to their average over a pass.
 
-    It stands in for ``torch.optim.swa_utils.update_bn``, which knows only BatchNorm. If the
-    pass fails, the old statistics are kept.
+    It stands in for ``torch.optim.swa_utils.update_bn``, which knows only BatchNorm. A frozen
+    layer keeps its statistics, and so do all if the pass fails.
 
     Args:
         loader: Yields inputs, or lists or tuples that start with one.
@@ -26,6 +26,7 @@ def update_running_stats(
         device: Where to move the inputs.
     """
     layers = [m for m in model.modules() if isinstance(m, (RobustScatter, _BatchNorm))]
+    layers = [layer for layer in layers if layer.track_running_stats]  # the others are frozen
     settings = [(layer, layer.momentum) for layer in layers]
     saved = [(buffer, buffer.clone()) for layer in layers for buffer in layer.buffers()]
     try:

@@ -4,10 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils._python_dispatch import _disable_current_modes
 
-from .._core import cache
+from .._core import cache, rounding
 from .._core.convert import cast
 from .._core.fit import Fit
 from .._core.ordinary import OrdinaryFit
@@ -33,12 +33,43 @@ class RunningStatistics(StatisticsModule):
             self.register_buffer(name, like.new_empty(shape, dtype=dtype) if tracked else None)
         self._remember_covariance()
 
+    @property
+    def _has_statistics(self) -> bool:
+        return self.running_covariance is not None
+
     def reset_running_stats(self) -> None:
         """Set the running statistics to those of white data."""
-        if self.track_running_stats:
+        if self._has_statistics:
             self.running_location.zero_()
             self.running_covariance.zero_().diagonal(0, 1, 2).fill_(1)
             self.num_batches_tracked.zero_()
+
+    def _widen_statistics(self) -> None:
+        """Undo a cast to half precision that went past ``_apply``, as FSDP's does."""
+        location, covariance = self.running_location, self.running_covariance
+        if covariance is None or min(location.dtype.itemsize, covariance.dtype.itemsize) >= 4:
+            return
+        if torch.compiler.is_compiling():
+            raise TypeError(
+                "The running statistics were cast to half precision. Keep them in float32: "
+                "run the model once before compiling it, or call .float() on this layer."
+            )
+        if location.dtype.itemsize < 4 and not location.is_meta:
+            rounding.check_location(location, covariance)
+        with torch.inference_mode(False):
+            location.data, covariance.data = location.float(), covariance.float()
+
+    def _load_from_state_dict(
+        self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *args: Any
+    ) -> None:
+        location, covariance = (
+            state_dict.get(f"{prefix}running_{name}") for name in ("location", "covariance")
+        )
+        if covariance is None and local_metadata.get("version") == nn.BatchNorm1d._version:
+            local_metadata = {**local_metadata, "version": 1}  # it is a BatchNorm's number
+        elif location is not None and covariance is not None and location.dtype.itemsize < 4:
+            rounding.check_location(location, covariance)
+        super()._load_from_state_dict(state_dict, prefix, local_metadata, *args)
 
     def _track(self, fit: Fit, count: Tensor, momentum: float | None) -> None:
         """Move toward a fit of ``count`` rows, as far as it has anything to tell."""

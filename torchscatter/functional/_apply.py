@@ -9,7 +9,7 @@ from .. import _inputs, _options
 from .._core import roots, transform
 from .._core.diagnosis import require_finite
 from .._core.matmul import matmul
-from .._core.primitive import without_autocast
+from .._core.precision import without_autocast
 from .._estimate import ScatterEstimate
 
 

@@ -8,7 +8,8 @@ from torch import Tensor
 from .. import _inputs, _options
 from .._core import fit as core
 from .._core.diagnosis import require
-from .._core.primitive import without_autocast
+from .._core.matmul import bmm
+from .._core.precision import without_autocast
 from .._core.weights import Tyler, Weight, as_weight
 from .._estimate import ScatterEstimate
 from ._problem import Problem, weigh
@@ -94,7 +95,7 @@ def lnsmi(
                 core.solve(sample, problem.control, weight=Tyler()).scatter, sample.size
             )
         else:
-            signs = sample.directions.mT @ sample.directions
+            signs = bmm(sample.directions.mT, sample.directions)
             rho = _chen_wiesel_hero(
                 signs * (problem.p / sample.size.clamp_min(1))[..., None], sample.size
             )

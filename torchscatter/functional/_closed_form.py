@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._core import fit as core
 from .._core.diagnosis import require
-from .._core.primitive import without_autocast
+from .._core.precision import without_autocast
 from .._core.products import identity, trace
 from .._core.roots import inverse
 from .._core.weights import Weight

@@ -9,7 +9,7 @@ from torch import Tensor
 from .. import _options
 from .._core import fit as core
 from .._core.diagnosis import require
-from .._core.primitive import without_autocast
+from .._core.precision import without_autocast
 from .._core.weights import Weight, as_weight
 from .._estimate import ScatterEstimate
 from ._problem import Problem, weigh

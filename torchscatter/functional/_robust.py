@@ -8,7 +8,8 @@ from torch import Tensor
 from .. import _options
 from .._core import ranks
 from .._core.ordinary import fit_ordinary, ordinary_options
-from .._core.primitive import is_tracked, without_autocast
+from .._core.precision import without_autocast
+from .._core.primitive import is_tracked
 from .._core.robust import fit_robust, unit_for
 from .._core.weights import Tyler, Weight
 from .._estimate import ScatterEstimate

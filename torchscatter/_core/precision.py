@@ -1,0 +1,72 @@
+"""Shield a computation from the global settings that would change its result.
+
+Whitening amplifies the rounding of a product hundreds of times, so neither autocast nor
+TF32 may touch one.
+"""
+
+import contextlib
+import threading
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_FULL = ("none", "ieee")
+# Since torch 2.9 each backend has a setting of its own, beside the older common one.
+_BACKENDS: list[Any] = [
+    matmul
+    for matmul in (getattr(b, "matmul", None) for b in (torch.backends.cuda, torch.backends.mkldnn))
+    if hasattr(matmul, "fp32_precision")
+]
+
+
+def without_autocast(like: Tensor) -> contextlib.AbstractContextManager[Any]:
+    """Switch autocast off on the device of ``like``, if it is on."""
+    kind = "cpu" if like.is_cpu else like.device.type
+    if kind != "meta" and torch.is_autocast_enabled(kind):
+        return torch.autocast(kind, enabled=False)
+    return contextlib.nullcontext()
+
+
+def _is_reduced() -> bool:
+    for backend in _BACKENDS:
+        if backend.fp32_precision not in _FULL:
+            return True
+    return not _BACKENDS and torch.get_float32_matmul_precision() != "highest"
+
+
+class _FullPrecision:
+    """Float32 products keep all their digits inside this context.
+
+    torch's setting belongs to the process, so the first thread in changes it and the last
+    one out puts it back.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._saved: tuple[str, list[str]] | None = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._users += 1
+            if self._saved is None and _is_reduced():
+                own = [backend.fp32_precision for backend in _BACKENDS]
+                for backend in _BACKENDS:  # the common one cannot be read while they disagree
+                    backend.fp32_precision = "ieee"
+                self._saved = torch.get_float32_matmul_precision(), own
+                torch.set_float32_matmul_precision("highest")
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if self._users or self._saved is None:
+                return
+            (common, own), self._saved = self._saved, None
+            torch.set_float32_matmul_precision(common)
+            for backend, setting in zip(_BACKENDS, own, strict=True):
+                backend.fp32_precision = "none"  # a setting that was inherited stays so
+                if backend.fp32_precision != setting:
+                    backend.fp32_precision = setting
+
+
+full_precision = _FullPrecision()

@@ -1,0 +1,83 @@
+"""Put the layer in the place of a model's BatchNorms."""
+
+from typing import Any
+
+import torch
+from torch import nn
+
+from .. import _options
+from .layer import RobustScatter
+
+BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
+_LAZY = (nn.LazyBatchNorm1d, nn.LazyBatchNorm2d, nn.LazyBatchNorm3d)
+_GROUP_SIZE = 16  # a batch of 64 rows still has four for each feature
+
+
+def convert_batchnorm(model: nn.Module, **options: Any) -> nn.Module:
+    """Replace every ``BatchNorm1d``, ``2d``, ``3d`` and ``SyncBatchNorm`` by ``RobustScatter``.
+
+    Each new layer takes over the very same weight and bias, so optimisers and frozen
+    parameters stay as they were, and the running mean and variance, momentum, device, dtype,
+    mode and process group. In eval it computes what the BatchNorm did, clipping aside.
+    If a layer cannot be converted, the model is left unchanged.
+
+    Args:
+        model: It is changed in place.
+        **options: For each ``RobustScatter``. ``group_size`` is an upper limit here, 16 by
+            default: a layer takes its largest divisor within it. ``None`` means no groups.
+
+    Returns:
+        ``model``, or its replacement if it is itself a BatchNorm.
+    """
+    if not isinstance(model, nn.Module):
+        raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}.")
+    for name in {"num_features", "output", "dim", "affine"} & set(options):
+        raise ValueError(f"{name} is set by each BatchNorm. Leave it out.")
+    layers: dict[nn.Module, nn.Module] = {
+        module: _replacement(name or "The model", module, dict(options))
+        for name, module in model.named_modules()
+        if isinstance(module, BATCH_NORMS + _LAZY)
+    }
+    for name, module in list(model.named_modules(remove_duplicate=False)):
+        if name and module in layers:
+            parent, _, child = name.rpartition(".")
+            setattr(model.get_submodule(parent), child, layers[module])
+    return layers.get(model, model)
+
+
+@torch.no_grad()
+def _replacement(name: str, norm: Any, options: dict[str, Any]) -> RobustScatter:
+    if isinstance(norm, _LAZY):
+        raise ValueError(f"{name} is lazy, and has no size yet. Run the model once first.")
+    if not any(type(norm).forward is plain.forward for plain in BATCH_NORMS) or norm._modules:
+        raise TypeError(
+            f"{name} is a {type(norm).__name__}, which does more than a BatchNorm. Split it "
+            "into a plain BatchNorm and the rest, or convert only other parts of the model."
+        )
+    width, tracked = norm.num_features, norm.running_mean is not None
+    limit = options.pop("group_size", _GROUP_SIZE)
+    limit = width if limit is None else _options.count("group_size", limit)
+    size = max(k for k in range(1, min(width, limit) + 1) if width % k == 0)
+    like = next((t for t in (norm.weight, norm.running_mean) if t is not None), torch.empty(0))
+    inherited = {
+        "momentum": norm.momentum,
+        "track_running_stats": tracked,
+        "sync": isinstance(norm, nn.SyncBatchNorm) and (norm.process_group or True),
+        "device": like.device,
+        "dtype": like.dtype,
+    }
+    layer = RobustScatter(
+        width, group_size=None if size == width else size, affine=norm.affine, **inherited | options
+    )
+
+    if norm.affine:
+        layer.weight = norm.weight
+        no_bias = nn.Parameter(torch.zeros_like(like), requires_grad=False)
+        layer.bias = no_bias if norm.bias is None else norm.bias
+    if tracked and layer.track_running_stats:
+        variances = norm.running_var.to(layer.running_covariance) + norm.eps
+        layer.running_location.copy_(norm.running_mean.view(-1, size))
+        layer.running_covariance.copy_(variances.view(-1, size).diag_embed())
+        layer.num_batches_tracked.copy_(norm.num_batches_tracked)
+        layer.track_running_stats = options.get("track_running_stats", norm.track_running_stats)
+    return layer.to(options.get("device"), options.get("dtype")).train(norm.training)
