@@ -2,8 +2,6 @@
 
 import argparse
 import functools
-import multiprocessing
-import re
 import statistics
 from collections.abc import Callable
 from pathlib import Path
@@ -16,7 +14,7 @@ import torchscatter as ts
 from examples.normalisers import PlainWhitening
 
 from . import peers
-from .timing import header, race, row
+from .timing import alone, cost, header, race, row
 
 GRID = [
     (100, 50, False),
@@ -207,22 +205,14 @@ def scaling(_: Path) -> None:
         times = race(
             {"large": functools.partial(fit, large), "small": functools.partial(fit, small)}, 5
         )
-        with multiprocessing.get_context("spawn").Pool(1) as pool:
-            peak = pool.apply(_peak_memory, (fit,))
+        peak = alone(_peak_memory, fit)
         row(name, *times.values(), times["large"] / times["small"], peak)
 
 
 def _peak_memory(fit: Callable[[torch.Tensor], object]) -> float:
-    """Growth of the resident set's high-water mark in a new process, on Linux."""
-
-    def high_water() -> int:
-        return 1024 * int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0])
-
     x = torch.empty(1_000_000, 64, dtype=torch.float64).normal_()
     fit(x[:1000])
-    before = high_water()
-    fit(x)
-    return (high_water() - before) / x.nbytes
+    return cost(lambda: fit(x))[1] / x.nbytes
 
 
 def main() -> None:

@@ -1,8 +1,12 @@
 """Time rivals fairly, and print tables."""
 
+import multiprocessing
+import re
 import statistics
 import time
 from collections.abc import Callable, Iterable, Mapping
+from pathlib import Path
+from typing import Any
 
 
 def race(rivals: Mapping[str, Callable[[], object]], rounds: int = 7) -> dict[str, float]:
@@ -25,6 +29,22 @@ def _seconds(call: Callable[[], object]) -> float:
     start = time.perf_counter()
     call()
     return time.perf_counter() - start
+
+
+def alone(function: Callable[..., Any], *args: object) -> Any:
+    """Call ``function`` in a new process, whose peak memory is then its own."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(function, args)
+
+
+def cost(call: Callable[[], object]) -> tuple[float, int]:
+    """The seconds of a call, and the most bytes that it adds to the resident set, on Linux."""
+
+    def resident(key: str) -> int:
+        return 1024 * int(re.findall(rf"{key}:\s+(\d+)", Path("/proc/self/status").read_text())[0])
+
+    before = resident("VmRSS")
+    return _seconds(call), resident("VmHWM") - before
 
 
 def header(title: str, columns: Iterable[str]) -> None:

@@ -137,6 +137,9 @@ def everything(rank, size):
     ties[10:], broken[-1] = ties[10].clone(), torch.inf
     check_layer(rank, ties, split, {})
     check_layer(rank, broken, split, {})
+    graded = rows(40, 6)
+    graded[:, :3] = (graded[:, :3] > 1).double()
+    check_layer(rank, graded, split, {"output": "mahalanobis"})
     thin = rows(40, 6) * torch.tensor([1] + [1e-3] * 5)
     est = ts.robust_scatter(thin.split(split)[rank], sync=True)
     close(est.location, ts.robust_scatter(thin).location, 1e-8)

@@ -105,7 +105,7 @@ def test_calibration_keeps_the_rate_for_heavy_tails():
         nn.Sequential(nn.Identity()), loader(train)
     )
     assert 0.005 <= scoring.detector.predict(fresh).double().mean() <= 0.02
-    assert ts.OutlierDetector().fit(train).predict(fresh).double().mean() > 0.05
+    assert scoring.detector.p_value(1e3 * fresh[0]) == 1 / 3001
 
 
 @pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true"])

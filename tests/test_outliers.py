@@ -1,7 +1,4 @@
-import io
-
 import numpy as np
-import pandas as pd
 import pytest
 import torch
 from scipy import stats
@@ -112,9 +109,10 @@ def test_false_alarms_on_gaussian_rows(n, p, share, spectrum, rng):
     )
 
 
+@pytest.mark.parametrize("null", ["empirical", "gaussian"])
 @pytest.mark.parametrize("p", [1, 2])
-def test_p_values_of_a_large_gaussian_fit_are_chi_square_tails(p, rng):
-    detector = ts.OutlierDetector().fit(rng.standard_normal((200_000, p)))
+def test_p_values_of_a_large_gaussian_fit_are_chi_square_tails(p, null, rng):
+    detector = ts.OutlierDetector(null=null).fit(rng.standard_normal((200_000, p)))
     row = np.full(p, (stats.chi2.ppf(0.99, p) / p) ** 0.5)
     assert detector.p_value(row).item() == pytest.approx(0.01, rel=0.08)
 
@@ -126,7 +124,7 @@ def test_calibration_holds_for_heavy_tails_until_the_next_fit(rng):
     assert 0.005 <= detector.predict(fresh).double().mean() <= 0.02
     ranks = (detector(held_out) >= detector(held_out[:50])[:, None] - 1e-9).sum(1)
     close(detector.p_value(held_out[:50]), (1 + ranks.double()) / 2001, 1e-15)
-    assert detector.fit(train).predict(fresh).double().mean() > 0.1
+    assert detector.fit(train).p_value(fresh).equal(ts.OutlierDetector().fit(train).p_value(fresh))
     with pytest.warns(UserWarning, match="at least 99"):
         detector.calibrate(held_out[:98])
 
@@ -166,12 +164,3 @@ def test_a_score_depends_on_its_row_alone(device):
     for method in (detector, detector.p_value):
         close(method(x)[1, 2], method(x[1, 2]), 1e-12)
     assert detector(x[0, :0]).shape == (0,)
-
-
-def test_a_state_dict_loads_into_a_fresh_or_differently_sized_detector():
-    frame = pd.DataFrame(rows(400, 3).numpy() * [1, 1e9, 1e-9], columns=["a", "b", "c"])
-    detector = ts.OutlierDetector().fit(frame[:200]).calibrate(frame[200:])
-    torch.save(torch.nn.Sequential(detector).state_dict(), file := io.BytesIO())
-    for other in (ts.OutlierDetector(), ts.OutlierDetector().fit(rows(20, 5)).half()):
-        torch.nn.Sequential(other).load_state_dict(torch.load(io.BytesIO(file.getvalue())))
-        assert other.p_value(frame[["b", "c", "a"]]).equal(detector.p_value(frame))

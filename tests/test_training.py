@@ -78,7 +78,7 @@ def test_the_gradient_toward_a_missing_direction_is_of_the_usual_size(kind, widt
 def test_no_row_carries_the_gradient_of_the_scale(mask):
     x = rows(20_000, 16, dtype=torch.float32).requires_grad_()
     single, double = (
-        torch.autograd.grad(ts.RobustScatter(16)(x.to(dtype), mask).exp().sum(), x)[0]
+        torch.autograd.grad(ts.RobustScatter(16)(x.to(dtype), mask).tanh().square().sum(), x)[0]
         for dtype in (torch.float32, torch.float64)
     )
     close(single, double, 1e-3)

@@ -21,11 +21,13 @@ def column_units(centred: Tensor, rounding: Tensor, standardize: bool | str) -> 
     deviations = centred.abs().where(centred.abs() > rounding, math.nan)
     typical = quantile(deviations.T, 0.5, None).squeeze(1)
     spread = (deviations.clamp(max=_WINSOR * typical) / len(centred)).nansum(0)
+    # Where most rows agree, that would shrink with the share of the others, not with its root.
+    share = (~deviations.isnan()).sum(0).to(spread.dtype) / len(centred)
     live = spread > 0
     if not live.any():
         return torch.ones_like(spread)
     common = spread[live].median()
-    units = spread.where(live, common)
+    units = (spread / (2 * share).clamp_max(1).sqrt()).where(live, common)
 
     if standardize == "auto":
         low, high = typical.nanquantile(typical.new_tensor([0.1, 0.9]))

@@ -4,6 +4,9 @@ A cluster inflates the scatter along its own direction, and so hides from the ro
 distance. It cannot hide from all three of that distance, plain length, and its
 projection on its own direction. So the core is the rows among the nearest three quarters
 in every view. Then every row that the kept rows find plausible is let back in.
+
+Real rows have heavier tails than Gaussian theory finds plausible, and each round would drop
+more. So the nearest three quarters always stay, and a tied column counts for little.
 """
 
 import math
@@ -14,17 +17,19 @@ import torch
 from scipy import special
 from torch import Tensor
 
-from . import chi_square, ranks, tiled
+from . import chi_square, ranks, starts, tiled
 from .convert import to_device
 from .primitive import primitive
 from .products import identity, trace
 from .quantiles import quantile, quantiles
 from .ridge import auto_ridge
 from .roots import inverse_cholesky
+from .ties import find_ties
 
-_CORE = 0.75
-_LEVEL = 0.99  # the share of clean Gaussian rows that is let back in
+CORE = 0.75
+LEVEL = 0.99  # the share of clean Gaussian rows that is let back in
 _ROUNDS = 3
+_TIE = 1 + 1e-9  # keeps rounding from splitting equal distances
 _DIRECTIONS = 64  # any cluster of a sixty-fourth of the rows supplies one
 _SHARPENING_STEPS = 2
 # Sharpening also finds skew that is mere chance. So a sharpened axis counts only if it has
@@ -32,9 +37,9 @@ _SHARPENING_STEPS = 2
 _LEAST_CLUSTER, _GAP = 20, 6
 
 
-def consistency(p: int) -> float:
+def consistency(p: int, share: float = LEVEL) -> float:
     """What the covariance of the kept rows must be multiplied by, for Gaussian data."""
-    return _LEVEL / chi_square.cdf(chi_square.quantile(_LEVEL, p), p + 2)
+    return share / chi_square.cdf(chi_square.quantile(share, p), p + 2)
 
 
 class _Refit(NamedTuple):
@@ -43,14 +48,57 @@ class _Refit(NamedTuple):
     factor: Tensor
     size: Tensor  # (b, 1): how many rows are kept
     rank: Tensor  # (b, 1): how many dimensions they fill; 0 if they coincide
+    shortage: Tensor  # (b, 1): 0 from 2 p kept rows up, 1 from p down
 
 
-def _fake(directions: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
-    law = directions.new_empty(directions.shape[0], 3, dtype=torch.float64)
-    return directions.new_empty(directions.shape[:2], dtype=torch.bool), law
+class Selection(NamedTuple):
+    """The outcome of choosing rows."""
+
+    kept: Tensor  # (b, n)
+    least: Tensor  # (b, p): the least standard deviation to give each column
+    distances: Tensor  # (b, n): those that the choice went by, in which no category stands out
+
+
+def _fake(directions: Tensor, *_: Any) -> tuple[Tensor, ...]:
+    (b, n, p), empty = directions.shape, directions.new_empty
+    return empty(b, n, dtype=torch.bool), *(empty(b, k, dtype=torch.float64) for k in (p, n))
+
+
+def _released_fake(directions: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
+    return _fake(directions)[0], directions.new_empty(len(directions), 3, dtype=torch.float64)
 
 
 @primitive(_fake)
+def select_rows(
+    directions: Tensor,
+    radii: Tensor,
+    counted: Tensor,
+    distances: Tensor,
+    x: Tensor,
+    find_mean: bool,
+    share: float,
+    search: bool,
+    group: str | None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The fields of a ``Selection``. ``search`` tries many cores if the sample is tiny."""
+    if len(directions) == 0:
+        return _fake(directions)  # type: ignore[return-value]
+    ties = find_ties(x, counted, group)
+    chooser = _Chooser(directions, radii, counted, find_mean, group, ties.blur(), share)
+    kept, _, refit = chooser.grow(chooser.core(distances), hold=True)
+    seen = refit.distances
+    if search and starts.is_tiny(*x.shape[1:]):
+        core, seen = starts.tightest_core(chooser.rows[0], kept[0], chooser.blur[0], share)
+        seen = seen.unsqueeze(0)
+        if chooser.refit(core.unsqueeze(0)).rank > 0:  # the tightest rows may be copies of one
+            kept = core.unsqueeze(0)
+        if not starts.is_handful(*x.shape[1:]):
+            kept, _, refit = chooser.grow(kept, hold=True)
+            seen = refit.distances
+    return kept, ties.least_deviation(refit.shortage), seen
+
+
+@primitive(_released_fake)
 def clean_rows(
     directions: Tensor,
     radii: Tensor,
@@ -59,48 +107,78 @@ def clean_rows(
     find_mean: bool,
     group: str | None,
 ) -> tuple[Tensor, Tensor]:
-    """The kept rows, and the law ``factor * F(top, bottom)`` of a new clean row's distance.
-
-    The law is ``(factor, top, bottom)``, for distances under the kept rows' plain covariance.
-    Rows on the centre are always kept, but are left out of every quantile.
-    """
+    """``select_rows`` by Gaussian theory alone, which graphs exported by release 0.1 call."""
     if len(directions) == 0:
-        return _fake(directions)
-    present = radii > 0
+        return _released_fake(directions)
+    no_ties = directions.new_zeros(len(directions), directions.shape[2])
+    chooser = _Chooser(directions, radii, counted, find_mean, group, no_ties, CORE)
+    kept, found, refit = chooser.grow(chooser.core(distances), hold=False)
+    p, size = directions.shape[2], refit.size.cpu().numpy()[:, 0]
+    found[:, 0] = np.where(size >= 2 * p, consistency(p) * hotelling(found, size), found[:, 0])
+    return kept, to_device(found, directions)
 
-    def observed(values: Tensor) -> Tensor:
-        return values.where(present, math.nan)
 
-    def near(view: Tensor) -> Tensor:  # the slack keeps rounding from splitting ties
-        return view <= quantile(observed(view), _CORE, group) * (1 + 1e-9)
+class _Chooser:
+    """Rows on the centre are always kept, but are left out of every quantile."""
 
-    sizes = radii.double() / quantile(observed(radii), _CORE, group).nan_to_num(1.0)
-    rows = directions * sizes.clamp_max(1e50).unsqueeze(-1)
-    on_centre = counted & ~present
-    fallback = near(sizes) & present | on_centre
-    kept = fallback & near(sizes * distances.sqrt()) | on_centre
-    refit = _refit(rows, kept, find_mean, group)
-    white = (rows - refit.mean) @ refit.factor
-    plain, sharpened = _outlyingness(white, present, kept, group)
-    kept = kept & near(plain) & (near(sharpened) | (sharpened < _GAP)) | on_centre
-    del white
+    def __init__(
+        self,
+        directions: Tensor,
+        radii: Tensor,
+        counted: Tensor,
+        find_mean: bool,
+        group: str | None,
+        blur: Tensor,
+        share: float,
+    ) -> None:
+        self.present, self.find_mean, self.group = radii > 0, find_mean, group
+        self.on_centre, self.share = counted & ~self.present, share
+        unit = self.quantile(radii, share).nan_to_num(1.0).double()
+        self.sizes, self.blur = radii / unit, (blur / unit).clamp_max(1e50).square()
+        self.rows = directions * self.sizes.clamp_max(1e50).unsqueeze(-1)
+        self.shortest = self.near(self.sizes) & self.present | self.on_centre
 
-    for round_ in range(_ROUNDS + 1):
-        refit = _refit(rows, kept, find_mean, group)
-        if (refit.rank == 0).any():
-            kept = kept.where(refit.rank > 0, fallback)
-            refit = _refit(rows, kept, find_mean, group)
-        # The core is a biased sample of distances; later sets lack only the top hundredth.
-        sample = observed(refit.distances if round_ == 0 else refit.distances.where(kept, math.nan))
-        law = _law(sample, 1 if round_ == 0 else _LEVEL, refit, rows.shape[-1], group)
-        if round_ < _ROUNDS:
-            cutoff = law[:, :1] * special.fdtri(law[:, 1:2], law[:, 2:], _LEVEL)
-            kept = (refit.distances <= to_device(cutoff, rows)) & present | on_centre
-    # With enough rows Hotelling's law gives the factor too, and more precisely than a median.
-    size, p = refit.size.cpu().numpy()[:, 0], rows.shape[-1]
-    hotelling = consistency(p) * (size + 1) * law[:, 1] / law[:, 2]
-    law[:, 0] = np.where(size >= 2 * p, hotelling, law[:, 0])
-    return kept, to_device(law, rows)
+    def quantile(self, values: Tensor, level: float) -> Tensor:
+        return quantile(values.where(self.present, math.nan), level, self.group)
+
+    def near(self, view: Tensor) -> Tensor:
+        return view <= self.quantile(view, self.share) * _TIE
+
+    def refit(self, kept: Tensor) -> _Refit:
+        return _refit(self.rows, kept, self.blur, self.find_mean, self.group)
+
+    def core(self, distances: Tensor) -> Tensor:
+        """The rows that are near in every view."""
+        kept = self.shortest & self.near(self.sizes * distances.sqrt()) | self.on_centre
+        refit = self.refit(kept)
+        white = (self.rows - refit.mean) @ refit.factor
+        plain, sharp = _outlyingness(white, self.present, kept, self.group)
+        return kept & self.near(plain) & (self.near(sharp) | (sharp < _GAP)) | self.on_centre
+
+    def grow(self, kept: Tensor, hold: bool) -> tuple[Tensor, np.ndarray, _Refit]:
+        """Let plausible rows in and others out. ``hold`` keeps three quarters at least."""
+        p = self.rows.shape[-1]
+        for round_ in range(_ROUNDS + 1):
+            refit = self.refit(kept)
+            if (refit.rank == 0).any():
+                kept = kept.where(refit.rank > 0, self.shortest)
+                refit = self.refit(kept)
+            # The core is a biased sample of distances; later sets lack only the top hundredth.
+            sample = refit.distances.where(self.present & (kept | (round_ == 0)), math.nan)
+            coverage = 1 if round_ == 0 else LEVEL
+            found = score_distribution(sample, coverage, refit.size, refit.rank, p, self.group)
+            if round_ < _ROUNDS:
+                gaussian = found[:, :1] * special.fdtri(found[:, 1:2], found[:, 2:], LEVEL)
+                cutoff = to_device(gaussian, self.rows)
+                cutoff = cutoff.fmax(self._least_cutoff(refit)) if hold else cutoff
+                kept = (refit.distances <= cutoff) & self.present | self.on_centre
+        return kept, found, refit
+
+    def _least_cutoff(self, refit: _Refit) -> Tensor:
+        """The upper quartile; further where rows are short, as each then adds a direction."""
+        observed = refit.distances.where(self.present, math.nan)
+        middle, upper = quantiles(observed, [self.share / 1.5, self.share], self.group).split(1, -1)
+        return upper * _TIE * (upper / middle).clamp_max(4) ** (refit.shortage / 2)
 
 
 def _outlyingness(white: Tensor, present: Tensor, kept: Tensor, group: str | None) -> Tensor:
@@ -136,7 +214,7 @@ def _project(white: Tensor, shares: Tensor, group: str | None) -> Tensor:
     return torch.nn.functional.normalize(ranks.reduce(shares @ white, group), dim=-1) @ white.mT
 
 
-def _refit(rows: Tensor, kept: Tensor, find_mean: bool, group: str | None) -> _Refit:
+def _refit(rows: Tensor, kept: Tensor, blur: Tensor, find_mean: bool, group: str | None) -> _Refit:
     p = rows.shape[-1]
     size = ranks.reduce(kept.sum(-1, keepdim=True), group).double().clamp_min(1)
     shares = (kept / size).unsqueeze(-1)
@@ -145,34 +223,43 @@ def _refit(rows: Tensor, kept: Tensor, find_mean: bool, group: str | None) -> _R
     covariance = ranks.reduce(tiled.gram(centred, shares), group)
     variance, ridge = trace(covariance) / p, auto_ridge(size, p)
     spread = variance > 1e-24  # the rows are in units of a typical radius
-    floor = variance.where(spread, 1).unsqueeze(-1) * identity(rows)
-    factor = inverse_cholesky(covariance.lerp(floor, ridge.unsqueeze(-1)))
+    covariance.diagonal(0, 1, 2).add_(blur)
+    sphere = variance.where(spread, 1).unsqueeze(-1) * identity(rows)
+    factor = inverse_cholesky(covariance.lerp(sphere, ridge.unsqueeze(-1)))
     distances = tiled.squared_norms(centred, factor).squeeze(-1)
     rank = (1 - ridge) * ranks.reduce(distances.where(kept, 0).sum(-1, keepdim=True), group) / size
 
-    # Sherman-Morrison takes a kept row out of the fit that it is measured with.
+    distances = left_out(distances, size, ridge, find_mean).where(kept, distances)
+    shortage = (2 - size / p).clamp(0, 1)
+    return _Refit(distances, mean, factor, size, rank.clamp_min(1) * spread, shortage)
+
+
+def left_out(distances: Tensor, size: Tensor, ridge: Tensor, find_mean: bool) -> Tensor:
+    """What the distances of ``size`` fitted rows would be, each from a fit of the others."""
     others = (size - 1).clamp_min(1)
-    leverage = (1 - ridge) * distances / (others if find_mean else size)
-    left_out = (
-        distances
-        * (size / others if find_mean else others / size)
-        / (1 - leverage).clamp_min(1e-12)
-    )
-    return _Refit(left_out.where(kept, distances), mean, factor, size, rank.clamp_min(1) * spread)
+    leverage = (1 - ridge) * distances / (others if find_mean else size)  # Sherman-Morrison
+    stretch = size / others if find_mean else others / size
+    return distances * stretch / (1 - leverage).clamp_min(1e-12)
 
 
-def _law(sample: Tensor, coverage: float, refit: _Refit, p: int, group: str | None) -> np.ndarray:
-    """Fit an F law to distances that make up the lowest ``coverage`` of a clean sample.
+def score_distribution(
+    sample: Tensor, coverage: float, size: Tensor, rank: Tensor, p: int, group: str | None
+) -> np.ndarray:
+    """``(b, 3)``: a Gaussian row's distance from ``size`` others is ``factor * F(top, bottom)``.
 
-    Gaussian theory gives the degrees of freedom while the ridge is negligible. With fewer
-    rows it does not, and they are set from the spread of the logarithms.
+    ``sample`` is the lowest ``coverage`` of such distances. Theory gives the degrees of freedom
+    while the ridge is negligible. With fewer rows they are set from the spread of the logarithms.
     """
-    found = (
-        quantiles(sample, [0.25 / coverage, 0.5 / coverage], group).nan_to_num(1.0).clamp_min(1e-12)
-    )
-    quartile, middle, size, rank = torch.cat([found, refit.size, refit.rank], 1).cpu().numpy().T
-    theory = np.maximum(1, [rank, size - rank])
+    found = quantiles(sample, [0.25 / coverage, 0.5 / coverage], group)
+    found = torch.cat([found.nan_to_num(1.0).clamp_min(1e-12), size, rank], 1)
+    quartile, middle, rows, filled = found.cpu().numpy().T
+    theory = np.maximum(1, [filled, rows - filled])
     deviation = np.log(middle / quartile) / special.ndtri(0.75)
     fitted = 4 / np.clip(deviation**2, 2 / p, 4)
-    top, bottom = np.where(size >= 2 * p, theory, fitted)
+    top, bottom = np.where(rows >= 2 * p, theory, fitted)
     return np.stack([middle / special.fdtri(top, bottom, 0.5), top, bottom], 1)
+
+
+def hotelling(distribution: np.ndarray, size: Any) -> np.ndarray:
+    """The factor by theory alone, which from ``2 p`` rows up is more precise than a median."""
+    return np.asarray((size + 1) * distribution[:, 1] / distribution[:, 2])

@@ -9,8 +9,9 @@ from . import ranks
 from .bootstrap import bootstrap_alpha
 from .fit import Control, Fit, Sample, moments, solve, split, typical_radius
 from .products import gram
-from .reweight import clean_rows, consistency
+from .reweight import CORE, Selection, consistency, select_rows
 from .ridge import auto_ridge, training_ridge
+from .starts import is_handful
 from .weights import Tyler, Weight
 
 
@@ -22,6 +23,8 @@ class Recipe(NamedTuple):
     data_scale: float | None
     reweight: bool
     training: bool = False  # the fit feeds running statistics, while the features still change
+    core: float = CORE  # the share of the rows that reweighting takes to be clean
+    search: bool = False  # reweighting may try many starts
 
 
 class Robust(NamedTuple):
@@ -30,7 +33,7 @@ class Robust(NamedTuple):
     sample: Sample
     fit: Fit
     alpha: Tensor
-    law: Tensor | None = None  # (b, 3): a new clean row scores ``law[0] * F(law[1], law[2])``
+    selection: Selection | None = None
 
 
 def fit_robust(
@@ -63,16 +66,31 @@ def fit_robust(
         return Robust(sample, fit, alpha)
 
     find_mean = isinstance(center, str)
-    kept, law = clean_rows(
-        sample.directions, sample.radii, sample.counted, fit.distances, find_mean, control.group
-    )
-    sample = split(x, kept, "mean" if find_mean else center, control)
-    refit = moments(sample, control, _ridge(sample, recipe, control))
-    correction = consistency(x.shape[-1])
+    rows = sample.directions, sample.radii, sample.counted, fit.distances, x
+    chosen = Selection(*select_rows(*rows, find_mean, recipe.core, recipe.search, control.group))
+    sample = split(x, chosen.kept, "mean" if find_mean else center, control)
+    refit = _raised(moments(sample, control, _ridge(sample, recipe, control)), chosen.least)
     refit = refit._replace(
-        scale=refit.scale * correction, n_iter=fit.n_iter, converged=fit.converged & refit.converged
+        scale=refit.scale * _trimming(recipe, *x.shape[1:]),
+        n_iter=fit.n_iter,
+        converged=fit.converged & refit.converged,
     )
-    return Robust(sample, refit, alpha, torch.cat([law[:, :1] / correction, law[:, 1:]], 1))
+    return Robust(sample, refit, alpha, chosen)
+
+
+def _trimming(recipe: Recipe, n: int, p: int) -> float:
+    """The factor that makes the covariance of the kept rows consistent."""
+    return consistency(p, recipe.core) if recipe.search and is_handful(n, p) else consistency(p)
+
+
+def _raised(fit: Fit, least: Tensor) -> Fit:
+    """The fit, with the standard deviation of each column at least ``least`` before the ridge."""
+    floors = (least / fit.scale.detach().sqrt()).clamp_max(1e12).square().to(fit.scatter.dtype)
+    lack = ((1 - fit.ridge) * floors + fit.ridge - fit.scatter.diagonal(0, 1, 2)).clamp_min(0)
+    lack = lack * ((floors > 0) & fit.usable)
+    growth = 1 + lack.mean(-1, keepdim=True)
+    scatter = (fit.scatter + lack.diag_embed()) / growth.unsqueeze(-1)
+    return fit._replace(scatter=scatter, scale=fit.scale * growth, ridge=fit.ridge / growth)
 
 
 def _ridge(sample: Sample, recipe: Recipe, control: Control) -> Tensor:

@@ -3,25 +3,20 @@
 import json
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
-from scipy import special
-from torch import Tensor
+from torch import Tensor, nn
 
 from .. import _inputs, _options
-from .._core import roots, transform
-from .._core.columns import column_units
+from .._core import transform
 from .._core.diagnosis import refuse_non_finite, require_finite
-from .._core.quantiles import quantile
-from .._core.robust import fit_robust
-from .state import StatisticsModule
-
-# Each buffer's number of axes. They are empty until `fit` or a state dict gives them a size.
-_AXES = {"location": 1, "unit": 1, "whitener": 2, "law": 1, "calibration": 1, "labels": 1}
+from .._detect.fitting import DetectorOptions, fit_model
+from .._detect.model import FORMAT_1, Model
 
 
-class OutlierDetector(StatisticsModule):
+class OutlierDetector(nn.Module):
     """Score rows by their squared distance from the clean part of a sample.
 
     The fit is ``robust_scatter(x, reweight=True)``, in float64, on columns in comparable
@@ -34,28 +29,66 @@ class OutlierDetector(StatisticsModule):
             ``"auto"`` standardises, unless the data looks like an embedding: 128 columns or
             more, the middle 80% of them within a factor 30 in spread. Then it rescales only
             columns over 100 times, or under a 10,000th of, the median spread.
+        alpha: As in ``robust_scatter``. It serves only to find the clean rows.
+        null: Where p-values come from. ``"empirical"`` takes the scores of the fitted rows,
+            each from a fit without it. ``"gaussian"`` takes Gaussian theory.
+        contamination: The share of outliers among the fitted rows, under a half; 0 promises
+            clean data. ``"auto"`` sets aside the rows that stand apart from the others' tail.
     """
 
-    location: Tensor
-    unit: Tensor
-    whitener: Tensor
-    law: Tensor
-    calibration: Tensor
-    labels: Tensor
-    _least_dtype = torch.float64
+    _version = 2
 
-    def __init__(self, false_alarm_rate: float = 0.01, standardize: bool | str = "auto") -> None:
+    def __init__(
+        self,
+        false_alarm_rate: float = 0.01,
+        standardize: bool | str = "auto",
+        *,
+        alpha: float = 0.3,
+        null: str = "empirical",
+        contamination: float | str = "auto",
+    ) -> None:
         super().__init__()
         self.false_alarm_rate = _options.number("false_alarm_rate", false_alarm_rate, strict=True)
-        self.standardize = _options.choice("standardize", standardize, (True, False, "auto"))
-        for name, axes in _AXES.items():
-            dtype = torch.uint8 if name == "labels" else torch.float64
-            self.register_buffer(name, torch.empty([0] * axes, dtype=dtype))
+        self.standardize, self.alpha, self.null = standardize, alpha, null
+        self.contamination = contamination
+        self._fit_options()
+        # Not buffers: a fit changes their sizes, and neither an average nor a cast of it is a fit.
+        self._model = Model.empty()
+
+    def _fit_options(self) -> DetectorOptions:
+        share = None
+        if not _options.is_auto(self.contamination):
+            share = _options.number("contamination", self.contamination, 0.5, hint=" or 'auto'")
+        return DetectorOptions(
+            standardize=_options.choice("standardize", self.standardize, (True, False, "auto")),
+            alpha=_options.number("alpha", self.alpha),
+            empirical=_options.choice("null", self.null, ("empirical", "gaussian")) == "empirical",
+            contamination=share,
+        )
 
     @property
     def fitted(self) -> bool:
         """Whether there is anything to score with."""
-        return self.location.numel() > 0
+        return self._model.location.numel() > 0
+
+    @property
+    def location(self) -> Tensor:
+        """``(p,)``: the mean of the clean rows, in the units of ``x``. Empty before a fit."""
+        return self._model.location
+
+    @property
+    def covariance(self) -> Tensor:
+        """``(p, p)``: the covariance that scores are measured with. Empty before a fit."""
+        return self._model.covariance()
+
+    def __getattr__(self, name: str) -> Any:
+        if name in FORMAT_1 and "_model" in vars(self):  # release 0.1 had them as buffers
+            return getattr(self._model, name)
+        return super().__getattr__(name)
+
+    def reset_parameters(self) -> None:
+        """Forget the fit."""
+        self._model = Model.empty(self._model.unit.device)
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -82,25 +115,10 @@ class OutlierDetector(StatisticsModule):
         if len(rows) < 2:
             raise ValueError(f"x has {len(rows)} rows that count. Pass at least two.")
 
-        pivot = quantile(rows.T, 0.5, None).squeeze(1)
-        rounding = 4 * torch.finfo(_inputs.working_dtype(data.dtype)).eps * pivot.abs()
-        unit = column_units(rows - pivot, rounding, self.standardize)
-        recipe = _options.recipe("tyler", "auto", "auto", True)
-        control = _options.control(rows.dtype, 1e-7)
-        scaled = _scaled(rows, pivot, unit).unsqueeze(0)
-        result = fit_robust(
-            scaled, None, "median", rows.new_full((1, 1), 0.3), None, recipe, control
-        )
-        assert result.law is not None
-
-        columns = _inputs.columns_of(x)
-        whitener = roots.factorise(result.fit.scatter[0], "cholesky")
-        self.whitener = whitener / result.fit.scale[0].sqrt()
-        self.location, self.unit = pivot + unit * result.fit.location[0], unit
-        self.law, self.calibration = result.law[0], rows.new_empty(0)
-        self.labels = rows.new_tensor(
-            list(json.dumps(columns).encode()) if columns else [], dtype=torch.uint8
-        )
+        eps = torch.finfo(_inputs.working_dtype(data.dtype)).eps
+        model, columns = fit_model(rows, eps, self._fit_options()), _inputs.columns_of(x)
+        text = list(json.dumps(columns).encode()) if columns else []
+        self._model = model._replace(labels=rows.new_tensor(text, dtype=torch.uint8))
         return self
 
     def forward(self, x: Any) -> Tensor:
@@ -112,21 +130,14 @@ class OutlierDetector(StatisticsModule):
     def p_value(self, x: Any) -> Tensor:
         """The chance that a new clean row scores at least as high, in float64.
 
-        It assumes Gaussian data until ``calibrate`` has been called. It is meant for new
-        rows: those of the fit score lower than new ones would.
+        It is an estimate until ``calibrate`` has been called. It is meant for new rows:
+        those of the fit score lower than new ones would.
         """
         return self._tail(self._score(x)[0])
 
     def _tail(self, scores: Tensor) -> Tensor:
         """The p-values of float64 scores."""
-        if count := len(self.calibration):
-            # The slack lets a copy of a calibration row tie with it despite rounding.
-            lower = torch.searchsorted(self.calibration, scores * (1 - 1e-9))
-            return (count + 1 - lower).double() / (count + 1)
-        factor, top, bottom = self.law.tolist()
-        with special.errstate(all="ignore"):
-            tail = special.fdtrc(top, bottom, (scores.detach() / factor).cpu().numpy())
-        return torch.as_tensor(tail, device=scores.device)
+        return self._model.p_values(scores)
 
     def predict(self, x: Any) -> Tensor:
         """True for each row whose p-value is at most ``false_alarm_rate``."""
@@ -151,36 +162,59 @@ class OutlierDetector(StatisticsModule):
                 f"{self.false_alarm_rate}. Pass at least {needed}.",
                 stacklevel=4,
             )
-        self.calibration = scores.sort().values
+        self._model = self._model._replace(calibration=scores.sort().values)
         return self
 
     def _score(self, data: Any) -> tuple[Tensor, torch.dtype]:
         if not self.fitted:
             raise RuntimeError("The detector is not fitted. Call fit(x) or load_state_dict first.")
-        columns = None
-        if _inputs.columns_of(data) is not None and len(self.labels):
-            columns = tuple(json.loads(bytes(self.labels.tolist())))
-        x = _inputs.as_rows(data, len(self.location), columns)
-        rows = x.to(self.location).reshape(-1, x.shape[-1])
-        finite = require_finite(rows.isfinite().all(-1).unsqueeze(0)).mT
-        scaled = _scaled(rows.where(finite, 0), self.location, self.unit)
-        return transform.squared_distances(scaled, self.whitener).reshape(x.shape[:-1]), x.dtype
+        model, columns = self._model, None
+        if _inputs.columns_of(data) is not None and len(model.labels):
+            columns = tuple(json.loads(bytes(model.labels.tolist())))
+        x = _inputs.as_rows(data, len(model.unit), columns)
+        rows = x.to(model.unit).reshape(-1, x.shape[-1])
+        if not torch.compiler.is_exporting():  # such a graph cannot raise, and gives NaN
+            rows = rows.where(require_finite(rows.isfinite().all(-1).unsqueeze(0)).mT, 0)
+        return model.scores(rows).reshape(x.shape[:-1]), x.dtype
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        def moved(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            return result if result.dtype == tensor.dtype else tensor.to(result.device)
+
+        with torch.inference_mode(False):
+            self._model = Model(*map(moved, self._model))
+        return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        destination.update({prefix + name: t for name, t in self._model._asdict().items()})
 
     def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *args: Any
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: dict[str, Any],
+        strict: bool,
+        missing_keys: list[str],
+        *args: Any,
     ) -> None:
-        self._check_version(local_metadata)
-        if all(prefix + name in state_dict for name in _AXES):
+        _options.check_format("OutlierDetector", local_metadata.get("version", 1), self._version)
+        found = {k: state_dict[prefix + k] for k in Model._fields if prefix + k in state_dict}
+        wanted = FORMAT_1 if set(found) <= set(FORMAT_1) else Model._fields
+        if absent := [prefix + name for name in wanted if name not in found]:
+            missing_keys += absent
+        else:
+            device = self._model.unit.device
+            if device.type == "meta" or local_metadata.get("assign_to_params_buffers"):
+                device = found["unit"].device
             with torch.inference_mode(False):
-                for name in _AXES:
-                    setattr(
-                        self, name, getattr(self, name).new_empty(state_dict[prefix + name].shape)
-                    )
-        super()._load_from_state_dict(state_dict, prefix, local_metadata, *args)
+                empty = Model.empty(device)
+                copies = {k: t.detach().to(getattr(empty, k), copy=True) for k, t in found.items()}
+                self._model = empty._replace(**copies)
+        others = {k: v for k, v in state_dict.items() if k.removeprefix(prefix) not in found}
+        super()._load_from_state_dict(others, prefix, local_metadata, strict, missing_keys, *args)
 
     def extra_repr(self) -> str:
-        return f"false_alarm_rate={self.false_alarm_rate}, standardize={self.standardize!r}"
-
-
-def _scaled(rows: Tensor, location: Tensor, unit: Tensor) -> Tensor:
-    return ((rows - location) / unit).clamp(-1e300, 1e300)
+        names = "false_alarm_rate", "standardize", "alpha", "null", "contamination"
+        return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
