@@ -87,7 +87,8 @@ def reference(x: np.ndarray) -> np.ndarray:
 def loosest(error_at: Callable[[float], float]) -> float:
     """The loosest tolerance, to a tenth of a decade, whose true error is within ``ERROR``."""
     good, bad = -10.0, 1.0
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
         while bad - good > 0.1:
             middle = (good + bad) / 2
             good, bad = (middle, bad) if error_at(10**middle) <= ERROR else (good, middle)

@@ -170,7 +170,6 @@ def _train(module: torch.nn.Module, x: torch.Tensor, probe: torch.Tensor) -> Non
 
 
 def shortcuts(_: Path) -> None:
-    """A tensor for ``alpha``, or in inference for ``center``, forces the general route."""
     header("General route over shortcut, float32", ["batch", "fit", "training step", "inference"])
     for n, p in LAYER_GRID:
         x, probe = torch.from_numpy(peers.sample(n, p)).float(), torch.randn(n, p)

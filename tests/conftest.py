@@ -1,8 +1,11 @@
+import logging
 import os
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
+
+import torchscatter as ts
 
 settings.register_profile(
     "seeded",
@@ -27,3 +30,22 @@ def device(request):
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
+
+
+@pytest.fixture(params=["auto", "torch"])
+def backend(request):
+    with ts.use_backend(request.param):
+        yield request.param
+
+
+@pytest.fixture
+def routes(caplog):
+    """A function that gives the routes chosen since it was last called, with their reasons."""
+    caplog.set_level(logging.DEBUG, "torchscatter")
+
+    def taken():
+        messages = [r.getMessage() for r in caplog.records if r.name == "torchscatter"]
+        caplog.clear()
+        return messages
+
+    return taken

@@ -8,6 +8,8 @@ import torchscatter as ts
 
 from .reference import PAPER, close, paper_loop, rotation, rows, unrolled, weight_function
 
+pytestmark = pytest.mark.usefixtures("backend")
+
 WEIGHTS = ["tyler", "huber", "t"]
 TOLERANCE = {torch.float64: 1e-8, torch.float32: 1e-4}
 
@@ -40,7 +42,7 @@ def test_rows_too_large_to_copy_give_the_same_result(monkeypatch):
         return scatter, *torch.autograd.grad(scatter[0, 1], x)
 
     expected = results()
-    monkeypatch.setattr("torchscatter._core.solver._LARGEST_COPY", 0)
+    monkeypatch.setattr("torchscatter._solve.loop._LARGEST_COPY", 0)
     for found, reference in zip(results(), expected, strict=True):
         close(found, reference, 1e-12)
 

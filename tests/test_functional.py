@@ -5,7 +5,6 @@ import functools
 import numpy as np
 import pytest
 import torch
-from pyriemann.geometry.covariance import covariance_mest
 from statsmodels.robust.covariance import cov_tyler_regularized
 from torch.autograd import gradcheck, gradgradcheck
 
@@ -82,6 +81,7 @@ def test_sign_covariances(weight):
 
 
 def test_tyler_and_maronna_match_pyriemann():
+    covariance_mest = pytest.importorskip("pyriemann.geometry.covariance").covariance_mest
     peer = functools.partial(covariance_mest, X.T, assume_centered=True, tol=1e-13, n_iter_max=999)
     close(functional.tyler(X, center=None).scatter, peer("tyl"), 1e-9)
     close(functional.maronna(X, center=None).scatter, peer("stu", nu=6), 1e-9)

@@ -127,7 +127,7 @@ def test_memory_does_not_grow_with_the_iterations(use_layer):
         del result
         return sum(sizes.values())
 
-    assert kept(1e-2) == kept(1e-13) < 3 * x.nbytes
+    assert x.nbytes <= kept(1e-2) == kept(1e-13) < 3 * x.nbytes
 
 
 def test_an_unconverged_backward_solve_warns():

@@ -365,10 +365,17 @@ def test_other_mistakes(call, message):
 
 
 @pytest.mark.parametrize("module", [ts.RobustScatter(3), ts.OutlierDetector()])
-@pytest.mark.parametrize("bad", [torch.ones(9, 3), torch.full((9, 3), torch.nan), torch.ones(9)])
-def test_a_failed_fit_keeps_the_previous_state(bad, module):
+@pytest.mark.parametrize(
+    ("bad", "message"),
+    [
+        (torch.ones(9, 3), "at least two different rows"),
+        (torch.full((9, 3), torch.nan), "Row 0 holds NaN"),
+        (torch.ones(9), r"got (shape )?\(9,\)"),
+    ],
+)
+def test_a_failed_fit_keeps_the_previous_state(bad, message, module):
     before = copy.deepcopy(module.fit(rows(30, 3)).state_dict())
-    with pytest.raises(ValueError, match=r"\w"):
+    with pytest.raises(ValueError, match=message):
         module.fit(bad)
     torch.testing.assert_close(module.state_dict(), before, rtol=0, atol=0)
 

@@ -4,13 +4,14 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import functional, theory
-from ._core.diagnosis import ConvergenceWarning
-from ._core.weights import Huber, StudentT, Tyler
 from ._estimate import ScatterEstimate
+from ._fit.weights import Huber, StudentT, Tyler
+from ._kernels.backend import use_backend
 from ._nn.batchnorm import convert_batchnorm
 from ._nn.detector import OutlierDetector
 from ._nn.layer import RobustScatter
 from ._nn.recompute import update_running_stats
+from ._solve.diagnosis import ConvergenceWarning
 from .functional import mahalanobis, robust_scatter, whiten
 
 __version__ = "0.1.0"
@@ -29,6 +30,7 @@ __all__ = [
     "robust_scatter",
     "theory",
     "update_running_stats",
+    "use_backend",
     "whiten",
 ]
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils import _pytree
 
-from ._core.precision import without_autocast
-from ._core.products import identity
-from ._core.roots import inverse
-from ._inputs import Columns
+from ._math.products import identity
+from ._math.roots import inverse
 from ._options import check_format
+from ._runtime.compat import register_container
+from ._runtime.precision import without_autocast
+from ._tables.inputs import Columns
 
 _FORMAT = 1
 
@@ -68,12 +68,12 @@ ScatterEstimate.__module__ = "torchscatter"
 _TENSORS = [field.name for field in fields(ScatterEstimate) if field.name != "columns"]
 
 # So that an estimate can pass through torch.func and torch.export, and load from a file.
-_pytree.register_pytree_node(
+register_container(
     ScatterEstimate,
     lambda estimate: ([getattr(estimate, name) for name in _TENSORS], estimate.columns),
     lambda tensors, columns: ScatterEstimate(
         **dict(zip(_TENSORS, tensors, strict=True)), columns=columns
     ),
-    serialized_type_name="torchscatter.ScatterEstimate",
+    name="torchscatter.ScatterEstimate",
 )
 torch.serialization.add_safe_globals([ScatterEstimate])

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ._core.diagnosis import require
-from ._core.fit import Control
-from ._core.robust import Recipe
-from ._core.weights import as_weight
-from ._inputs import as_tensor, broadcast
+from ._fit.robust import EstimatorOptions
+from ._fit.weights import as_weight
+from ._solve.diagnosis import require
+from ._solve.options import SolverOptions
+from ._tables.inputs import as_tensor, broadcast
 
 MAX_ITER = 500
 
@@ -69,6 +69,15 @@ def per_fit(name: str, value: Any, like: Tensor, high: float = 1, hint: str = ""
     return require(values, in_range, f"Every value of {name} must be in [0, {high}].")
 
 
+def alpha_for(alpha: Any, like: Tensor) -> Tensor | float | None:
+    """The ``alpha`` option for ``like``, ``(..., n, p)``; ``None`` is automatic."""
+    if is_auto(alpha):
+        return None
+    if isinstance(alpha, (float, Real, str)) or alpha is None:
+        return number("alpha", alpha, hint=" or 'auto'")
+    return per_fit("alpha", alpha, like)
+
+
 def center_for(center: Any, like: Tensor, named: str = "median") -> Tensor | str | None:
     """The ``center`` option for ``like``, ``(..., n, p)``; a point becomes ``(b, p)``."""
     if center is None or (isinstance(center, str) and center == named):
@@ -93,13 +102,15 @@ def data_scale_option(data_scale: Any) -> float | None:
     return number("data_scale", data_scale, math.inf, strict=True, hint=" or 'auto'")
 
 
-def recipe(weight: Any, ridge: Any, data_scale: Any, reweight: Any) -> Recipe:
+def estimator_options(weight: Any, ridge: Any, data_scale: Any, reweight: Any) -> EstimatorOptions:
     """The options of the paper's estimator that are not tensors."""
     reweight = flag("reweight", reweight)
-    return Recipe(as_weight(weight), ridge_option(ridge), data_scale_option(data_scale), reweight)
+    return EstimatorOptions(
+        as_weight(weight), ridge_option(ridge), data_scale_option(data_scale), reweight
+    )
 
 
-def control(
+def solver_options(
     dtype: torch.dtype,
     tol: Any = None,
     max_iter: Any = MAX_ITER,
@@ -108,12 +119,12 @@ def control(
     stop: Any = "relative",
     strict: bool = True,
     group: str | None = None,
-) -> Control:
+) -> SolverOptions:
     """The options of the solver, with the tolerance that suits ``dtype`` and ``stop``."""
     paper = choice("stop", stop, ("relative", "paper")) == "paper"
     if tol is None:
         tol = 1e-6 if paper else 1e-10 if dtype == torch.float64 else 1e-4
-    return Control(
+    return SolverOptions(
         tol=number("tol", tol, math.inf, strict=True, hint=" or None"),
         max_iter=count("max_iter", max_iter),
         dtype=dtype,

@@ -10,11 +10,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from . import _inputs, _options
-from ._core import bootstrap, products, roots, weights
-from ._core.diagnosis import require
-from ._core.matmul import matmul
-from ._core.weights import Weight
+from . import _options
+from ._fit import bootstrap, weights
+from ._fit.weights import Weight
+from ._math import products, roots
+from ._math.matmul import matmul
+from ._solve.diagnosis import require
+from ._tables import inputs
 
 __all__ = [
     "breakdown_bounds",
@@ -30,7 +32,7 @@ __all__ = [
 
 def kappa(weight: str | Weight, p: int) -> float:
     """``sup_s s w(s)``: ``p`` for Tyler's weight, ``c`` for Huber's and ``p + nu`` for t."""
-    return float(weights.as_weight(weight)._terms(_options.count("p", p))[0])
+    return float(weights.as_weight(weight)._terms(_options.count("p", p)).kappa)
 
 
 def existence_condition(weight: str | Weight, n: int, p: int) -> bool:
@@ -79,7 +81,7 @@ def penalized_objective(x: Any, precision: Any, alpha: float, weight: str | Weig
         weight: As in ``robust_scatter``.
     """
     omega = _positive_definite(precision, "precision")
-    rows = _inputs.as_rows(_inputs.as_sample(x), omega.shape[-1], None).to(omega)
+    rows = inputs.as_rows(inputs.as_sample(x), omega.shape[-1], None).to(omega)
     rows = require(rows, rows.isfinite(), "x holds NaN or infinity. Remove those rows.")
     distances = products.dot(matmul(rows, omega), rows)
     loss = weights.loss(weights.as_weight(weight), distances, omega.shape[-1]).mean(-1)
@@ -111,7 +113,7 @@ def coupon_collector(n: int, distinct: int | None = None) -> float:
 
 
 def _positive_definite(data: Any, name: str) -> Tensor:
-    matrix = _inputs.as_square(data, name)
+    matrix = inputs.as_square(data, name)
     holds = roots.inverse_cholesky(matrix.detach().double()).isfinite()
     return require(matrix, holds, f"{name} must be finite and positive definite.")
 
@@ -119,6 +121,6 @@ def _positive_definite(data: Any, name: str) -> Tensor:
 def _relative_eigenvalues(first: Any, second: Any) -> Tensor:
     matrix = _positive_definite(first, "first")
     factor = roots.inverse_cholesky(matrix.double())
-    other = _inputs.as_rows(_positive_definite(second, "second"), factor.shape[-1], None)
+    other = inputs.as_rows(_positive_definite(second, "second"), factor.shape[-1], None)
     values: Tensor = torch.linalg.eigvalsh(factor.mT @ other.to(factor) @ factor)
     return values.to(matrix.dtype)

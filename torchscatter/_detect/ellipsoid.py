@@ -6,10 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._core import reweight, roots, starts, tiled
-from .._core.fit import Control
-from .._core.robust import Recipe, Robust, fit_robust
-from .._core.weights import Tyler
+from .._fit import reweight, starts
+from .._fit.robust import EstimatorOptions, Robust, fit_robust
+from .._fit.weights import Tyler
+from .._math import roots, tiled
+from .._solve.options import SolverOptions
 
 
 class Ellipsoid(NamedTuple):
@@ -25,16 +26,16 @@ class Ellipsoid(NamedTuple):
 
 def find_clean(rows: Tensor, alpha: float, core: float, search: bool) -> Robust:
     """The paper's estimator, reweighted."""
-    recipe = Recipe(Tyler(), None, None, reweight=True, core=core, search=search)
-    control = Control(tol=1e-7, max_iter=500, dtype=rows.dtype)
+    estimator = EstimatorOptions(Tyler(), None, None, reweight=True, core=core, search=search)
+    solver = SolverOptions(tol=1e-7, max_iter=500, dtype=rows.dtype)
     given = rows.new_full((1, 1), alpha)
-    return fit_robust(rows.unsqueeze(0), None, "median", given, None, recipe, control)
+    return fit_robust(rows.unsqueeze(0), None, "median", given, None, estimator, solver)
 
 
 def fit_ellipsoid(rows: Tensor, alpha: float, core: float) -> Ellipsoid:
     """``core`` is the least share of the ``(n, p)`` rows that is clean."""
     n, p = rows.shape
-    _, fit, _, selection = find_clean(rows, alpha, core, search=True)
+    _, fit, _, _, selection = find_clean(rows, alpha, core, search=True)
     assert selection is not None
     whitener = roots.factorise(fit.scatter, "cholesky") / fit.scale.sqrt()
     white = ((rows - fit.location) @ whitener[0]).nan_to_num_(1e150).clamp_(-1e150, 1e150)

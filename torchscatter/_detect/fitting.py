@@ -7,9 +7,9 @@ import numpy as np
 from scipy import special
 from torch import Tensor
 
-from .._core.columns import column_units
-from .._core.quantiles import quantile
-from .._core.reweight import CORE
+from .._fit.reweight import CORE
+from .._math.quantiles import quantile
+from .._tables.units import column_units
 from .ellipsoid import Ellipsoid, fit_ellipsoid
 from .model import Model, in_units
 from .null import fit_null

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._core import transform
+from .._fit import transform
+from .._runtime import compat
 from . import null
 
 
@@ -63,4 +64,4 @@ _TEXT = ("labels",)
 def in_units(rows: Tensor, location: Tensor, unit: Tensor) -> Tensor:
     """``(rows - location) / unit``, kept finite."""
     scaled = (rows - location) / unit
-    return scaled if torch.compiler.is_exporting() else scaled.clamp(-1e300, 1e300)
+    return scaled if compat.is_exporting() else scaled.clamp(-1e300, 1e300)

@@ -12,6 +12,8 @@ import torch
 from scipy import special
 from torch import Tensor
 
+from .._runtime import compat
+
 _KNOTS = 400
 _HEAVIEST = 1.5  # degrees of freedom
 _GAUSSIAN_PRIOR = 0.5
@@ -86,7 +88,7 @@ def conformal(calibration: Tensor, scores: Tensor) -> Tensor:
 
 def gaussian_tail(distribution: Tensor, scores: Tensor) -> Tensor:
     """The p-values of ``scores`` that are ``factor * F(top, bottom)``."""
-    if torch.compiler.is_exporting():
+    if compat.is_exporting():
         raise RuntimeError(
             "Gaussian p-values cannot be exported. Export the scores, call calibrate, or fit "
             "with null='empirical'."
@@ -98,6 +100,6 @@ def gaussian_tail(distribution: Tensor, scores: Tensor) -> Tensor:
 
 
 def _count_below(ordered: Tensor, values: Tensor) -> Tensor:
-    if torch.compiler.is_exporting():  # ONNX has no binary search
+    if compat.is_exporting():  # ONNX has no binary search
         return (ordered < values.unsqueeze(-1)).sum(-1)
     return torch.searchsorted(ordered.contiguous(), values.contiguous())

@@ -16,7 +16,7 @@ _LARGEST_SHARE = 0.4
 _FEW = 0.015  # a share whose loss cannot raise the false alarms by more than that
 _EXCESS = 5  # how many times the clean rows that could be there
 _CROWDS, _PROBES = 2, 64
-_LOGISTIC_SPAN = 1.238  # between the 0.35 and 0.65 quantiles of the standard logistic law
+_LOGISTIC_SPAN = 1.238  # between the 0.35 and 0.65 quantiles of the standard logistic distribution
 
 
 def find_suspects(distances: np.ndarray, white: Tensor, rank: float) -> tuple[np.ndarray, float]:

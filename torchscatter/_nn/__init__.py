@@ -1,1 +1,1 @@
-"""The modules: state and modes. The mathematics is in ``_core``."""
+"""The modules: state and modes, and no mathematics."""

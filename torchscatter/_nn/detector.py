@@ -9,11 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _inputs, _options
-from .._core import transform
-from .._core.diagnosis import refuse_non_finite, require_finite
+from .. import _options
 from .._detect.fitting import DetectorOptions, fit_model
 from .._detect.model import FORMAT_1, Model
+from .._fit import transform
+from .._runtime import compat
+from .._solve.diagnosis import refuse_non_finite, require_finite
+from .._tables import inputs
 
 
 class OutlierDetector(nn.Module):
@@ -54,6 +56,8 @@ class OutlierDetector(nn.Module):
         self._fit_options()
         # Not buffers: a fit changes their sizes, and neither an average nor a cast of it is a fit.
         self._model = Model.empty()
+        self.register_state_dict_post_hook(_save)
+        self.register_load_state_dict_pre_hook(_load)
 
     def _fit_options(self) -> DetectorOptions:
         share = None
@@ -102,21 +106,21 @@ class OutlierDetector(nn.Module):
             x: The rows.
             mask: ``(n,)``, boolean: True for the rows that count.
         """
-        data = _inputs.as_sample(x)
+        data = inputs.as_sample(x)
         if data.ndim != 2:
             raise ValueError(
                 f"fit takes one table of shape (rows, features), got {tuple(data.shape)}. "
                 "Reshape it, or use robust_scatter for a batch of fits."
             )
-        counted = None if mask is None else _inputs.as_mask(mask, data.shape[:1], data)
+        counted = None if mask is None else inputs.as_mask(mask, data.shape[:1], data)
         finite = data.isfinite().all(-1)
         refuse_non_finite((finite if counted is None else finite | ~counted).unsqueeze(0), None)
         rows = (data if counted is None else data[counted]).double()
         if len(rows) < 2:
             raise ValueError(f"x has {len(rows)} rows that count. Pass at least two.")
 
-        eps = torch.finfo(_inputs.working_dtype(data.dtype)).eps
-        model, columns = fit_model(rows, eps, self._fit_options()), _inputs.columns_of(x)
+        eps = torch.finfo(inputs.working_dtype(data.dtype)).eps
+        model, columns = fit_model(rows, eps, self._fit_options()), inputs.columns_of(x)
         text = list(json.dumps(columns).encode()) if columns else []
         self._model = model._replace(labels=rows.new_tensor(text, dtype=torch.uint8))
         return self
@@ -169,11 +173,11 @@ class OutlierDetector(nn.Module):
         if not self.fitted:
             raise RuntimeError("The detector is not fitted. Call fit(x) or load_state_dict first.")
         model, columns = self._model, None
-        if _inputs.columns_of(data) is not None and len(model.labels):
+        if inputs.columns_of(data) is not None and len(model.labels):
             columns = tuple(json.loads(bytes(model.labels.tolist())))
-        x = _inputs.as_rows(data, len(model.unit), columns)
+        x = inputs.as_rows(data, len(model.unit), columns)
         rows = x.to(model.unit).reshape(-1, x.shape[-1])
-        if not torch.compiler.is_exporting():  # such a graph cannot raise, and gives NaN
+        if not compat.is_exporting():  # such a graph cannot raise, and gives NaN
             rows = rows.where(require_finite(rows.isfinite().all(-1).unsqueeze(0)).mT, 0)
         return model.scores(rows).reshape(x.shape[:-1]), x.dtype
 
@@ -186,35 +190,35 @@ class OutlierDetector(nn.Module):
             self._model = Model(*map(moved, self._model))
         return super()._apply(fn, recurse)
 
-    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        super()._save_to_state_dict(destination, prefix, keep_vars)
-        destination.update({prefix + name: t for name, t in self._model._asdict().items()})
-
-    def _load_from_state_dict(
-        self,
-        state_dict: dict[str, Any],
-        prefix: str,
-        local_metadata: dict[str, Any],
-        strict: bool,
-        missing_keys: list[str],
-        *args: Any,
-    ) -> None:
-        _options.check_format("OutlierDetector", local_metadata.get("version", 1), self._version)
-        found = {k: state_dict[prefix + k] for k in Model._fields if prefix + k in state_dict}
-        wanted = FORMAT_1 if set(found) <= set(FORMAT_1) else Model._fields
-        if absent := [prefix + name for name in wanted if name not in found]:
-            missing_keys += absent
-        else:
-            device = self._model.unit.device
-            if device.type == "meta" or local_metadata.get("assign_to_params_buffers"):
-                device = found["unit"].device
-            with torch.inference_mode(False):
-                empty = Model.empty(device)
-                copies = {k: t.detach().to(getattr(empty, k), copy=True) for k, t in found.items()}
-                self._model = empty._replace(**copies)
-        others = {k: v for k, v in state_dict.items() if k.removeprefix(prefix) not in found}
-        super()._load_from_state_dict(others, prefix, local_metadata, strict, missing_keys, *args)
-
     def extra_repr(self) -> str:
         names = "false_alarm_rate", "standardize", "alpha", "null", "contamination"
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+
+def _save(detector: OutlierDetector, state: dict[str, Any], prefix: str, _: Any) -> None:
+    state.update({prefix + name: tensor for name, tensor in detector._model._asdict().items()})
+
+
+def _load(
+    detector: OutlierDetector,
+    state: dict[str, Any],
+    prefix: str,
+    metadata: dict[str, Any],
+    _strict: bool,
+    missing_keys: list[str],
+    *_: Any,
+) -> None:
+    """The keys tell the format, since metadata is often lost on the way."""
+    _options.check_format("OutlierDetector", metadata.get("version", 1), detector._version)
+    found = {name: state.pop(prefix + name) for name in Model._fields if prefix + name in state}
+    wanted = FORMAT_1 if set(found) <= set(FORMAT_1) else Model._fields
+    if absent := [prefix + name for name in wanted if name not in found]:
+        missing_keys += absent
+        return
+    device = detector._model.unit.device
+    if device.type == "meta" or metadata.get("assign_to_params_buffers"):
+        device = found["unit"].device
+    with torch.inference_mode(False):
+        empty = Model.empty(device)
+        copies = {name: t.detach().to(getattr(empty, name), copy=True) for name, t in found.items()}
+        detector._model = empty._replace(**copies)

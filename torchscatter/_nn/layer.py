@@ -8,17 +8,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .. import _inputs, _options
-from .._core import chi_square, ranks, roots, transform
-from .._core.convert import cast
-from .._core.fit import Control, Fit, Sample
-from .._core.ordinary import fit_ordinary, ordinary_options
-from .._core.ordinary_whitening import whiten_ordinary
-from .._core.precision import without_autocast
-from .._core.robust import Recipe, fit_robust
-from .._core.weights import Weight
-from . import folded, optimisers
-from .layout import Layout
+from .. import _options
+from .._fit.weights import Weight
+from .._math import chi_square, roots
+from .._routes import folded
+from .._routes.choice import choose_route
+from .._routes.layer import by_batch, by_statistics, statistics_of
+from .._routes.layout import Layout
+from .._routes.request import Output, Request
+from .._runtime import ranks
+from .._runtime.precision import without_autocast
+from .._tables import inputs
+from . import optimisers
 from .running import RunningStatistics
 
 
@@ -97,7 +98,7 @@ class RobustScatter(RunningStatistics):
     ) -> None:
         layout = Layout(num_features, group_size, dim)
         like = torch.empty(0, device=device, dtype=dtype)
-        precise = like.to(_inputs.working_dtype(like.dtype))
+        precise = like.to(inputs.working_dtype(like.dtype))
         tracked = _options.flag("track_running_stats", track_running_stats)
         super().__init__(layout.groups, layout.size, tracked, precise)
 
@@ -108,7 +109,10 @@ class RobustScatter(RunningStatistics):
         self.momentum = _options.optional_number("momentum", momentum)
         self.affine = _options.flag("affine", affine) and output == "whiten"
         self.learn_alpha = _options.flag("learn_alpha", learn_alpha)
-        self.tol, self.max_iter = tol, _options.control(precise.dtype, tol, max_iter).max_iter
+        self.tol, self.max_iter = (
+            tol,
+            _options.solver_options(precise.dtype, tol, max_iter).max_iter,
+        )
         if reweight is None:
             reweight = output == "mahalanobis" and not learn_alpha
         if learn_alpha:
@@ -116,7 +120,7 @@ class RobustScatter(RunningStatistics):
             if reweight:
                 raise ValueError("reweight=True leaves alpha no gradient. Drop it or learn_alpha.")
         self._layout, self._group = layout, ranks.group_name(sync)
-        self._recipe = _options.recipe(weight, ridge, data_scale, reweight)
+        self._estimator = _options.estimator_options(weight, ridge, data_scale, reweight)
         self._seed = 0 if generator is None else int(_options.draw_seed(generator))
 
         self._initial: dict[str, Tensor] = {}
@@ -126,7 +130,8 @@ class RobustScatter(RunningStatistics):
         self.weight = nn.Parameter(like.new_empty(num_features)) if self.affine else None
         self.bias = nn.Parameter(like.new_empty(num_features)) if self.affine else None
         self.alpha_logit = nn.Parameter(like.new_empty(1)) if learn_alpha else None
-        self._tensor_options(precise.new_empty(layout.groups, 0, layout.size))  # checks them
+        self._request(precise, None, None, training=False)  # checks the options
+        self.register_load_state_dict_pre_hook(_reshape_scalar_logit)
         self._reset_learnt()
 
     def _register_option(self, name: str, value: Any, length: int, like: Tensor) -> None:
@@ -139,8 +144,8 @@ class RobustScatter(RunningStatistics):
             setattr(self, name, value)
             return
         public = name.removeprefix("given_")
-        tensor = _inputs.as_tensor(value, public)
-        _inputs.broadcast(tensor, (length,), public, "or broadcast to it")
+        tensor = inputs.as_tensor(value, public)
+        inputs.broadcast(tensor, (length,), public, "or broadcast to it")
         self._initial[name] = tensor.detach() if tensor.is_meta else tensor.detach().cpu().clone()
         if isinstance(value, nn.Parameter):
             self.register_parameter(name, value)
@@ -185,14 +190,12 @@ class RobustScatter(RunningStatistics):
             raise RuntimeError("fit() sets running statistics. Pass track_running_stats=True.")
         self._widen_statistics()
         group, device = ranks.if_running(self._group), self.running_location.device
-        rows, (mask, _) = ranks.check_together(lambda: self._check(x, mask), x, group)
-        rows, mask = rows.to(device), None if mask is None else mask.to(device)
-        with without_autocast(rows):
-            sample, fit = self._fit(
-                rows, mask, self._control(rows, group, strict=True), self._recipe
-            )
+        x, mask = ranks.check_together(lambda: self._check(x, mask), x, group)
+        x, mask = x.to(device), None if mask is None else mask.to(device)
+        with without_autocast(x):
+            found = self._request(x, mask, group, training=False).fit(self._layout.flatten(x))
         self.reset_running_stats()
-        self._track(fit, ranks.row_sum(sample.counted, group), 1.0)
+        self._track(statistics_of(found, group), 1.0)
         return self
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -204,27 +207,29 @@ class RobustScatter(RunningStatistics):
             mask: Boolean, shaped like ``x`` without the feature axis. Rows marked False
                 are left out of the fit and come out as zero.
         """
-        if mask is None and not self.training and (result := folded.infer(self, x)) is not None:
-            return result
         if isinstance(x, Tensor) and x.is_nested and mask is None:
             return self._forward_nested(x)
-        self._widen_statistics()
+        layout, (location, covariance) = self._layout, self._widen_statistics()
+        if not self.training and covariance is not None:
+            if not (mask is None and inputs.is_floating_tensor(x) and layout.fits(x)):
+                x, mask = self._check(x, mask)[1]
+            output, center = self._output(), self._given_center()
+            location = center if isinstance(center, Tensor) else location
+            fast = mask is None and choose_route(x, layout.groups, None, output) == "folded"
+            if fast and (y := folded.infer(x, layout, location, covariance, output)) is not None:
+                return y
+            whitener = self._running_whitener(output.method)
+            return by_statistics(x, layout, mask, location, whitener, output)
+
         group = ranks.if_running(self._group) if self.training else None
-        rows, (mask, x) = ranks.check_together(lambda: self._check(x, mask), x, group)
-        scoring = self.output == "mahalanobis"
-        method = "cholesky" if scoring else self.method
-        with without_autocast(rows):
-            if self.training or not self._has_statistics:
-                result = self._by_batch(rows, mask, group, method)
-            else:
-                center = self._given_center()
-                location = center if isinstance(center, Tensor) else self.running_location
-                result = self._transform(rows, location, self._running_whitener(method), mask)
-        if mask is not None:
-            result = result.where(mask if scoring else mask.unsqueeze(-1), 0)
-        if scoring:
-            return self._layout.restore_scores(transform.saturate(result.sum(0), x.dtype), x)
-        return self._layout.restore(result, x)
+        x, mask = ranks.check_together(lambda: self._check(x, mask), x, group)
+        if not torch.compiler.is_compiling() and group is None and x.numel() == layout.features:
+            self._warn_of_one_row()
+        request = self._request(x, mask, group, training=True)
+        result, statistics = by_batch(x, layout, request, self._output())
+        if self.training and self.track_running_stats and covariance is not None:
+            self._track(statistics, self.momentum)
+        return result
 
     def _forward_nested(self, x: Tensor) -> Tensor:
         """``TransformerEncoder`` packs padded sequences this way in inference."""
@@ -235,73 +240,55 @@ class RobustScatter(RunningStatistics):
         pieces = result.split([part.shape[ragged] for part in parts], axis)
         return torch.nested.as_nested_tensor([piece[0] for piece in pieces], layout=x.layout)
 
-    def _check(self, data: Any, mask: Any) -> tuple[Tensor, tuple[Tensor | None, Tensor]]:
-        """The rows, their mask, and the input as a floating-point tensor."""
-        if _inputs.columns_of(data) is not None:
+    def _check(self, data: Any, mask: Any) -> tuple[ranks.Sizes, tuple[Tensor, Tensor | None]]:
+        """What ranks must agree on; the input as a floating-point tensor, and its mask."""
+        if inputs.columns_of(data) is not None:
             raise TypeError(
                 "RobustScatter reads features by position, not by name. Pass "
                 "frame[columns].to_numpy(), or use OutlierDetector or robust_scatter."
             )
-        x = _inputs.as_tensor(data)
+        x = inputs.as_tensor(data)
         if isinstance(data, Tensor) and x is not data:  # integers take the layer's dtype
             own = (t.dtype for t in (*self.parameters(), *self.buffers()) if t.is_floating_point())
             x = x.to(next(own, torch.get_default_dtype()))
-        rows, flags = self._layout.flatten(x, mask)
-        return rows, (flags, x)
+        sizes = self._layout.groups, self._layout.size, inputs.working_dtype(x.dtype)
+        return sizes, (x, self._layout.check(x, mask))
 
     def _given_center(self) -> Tensor | str | None:
-        if isinstance(self.center, Tensor):
-            return self.center.expand(self.num_features).reshape(self._layout.groups, -1)
-        return self.center
+        if isinstance(center := self.center, Tensor):
+            return center.expand(self.num_features).reshape(self._layout.groups, -1)
+        return center
 
-    def _tensor_options(self, rows: Tensor) -> tuple[Any, Tensor | None, Tensor | None]:
-        """The checked centre, alpha and bootstrap seed for ``rows``."""
-        center, shape = _options.center_for(self._given_center(), rows), (rows.shape[0], 1)
-        if _options.is_auto(self.given_alpha):
-            return center, None, rows.new_full(shape, self._seed, dtype=torch.int64)
-        if self.alpha_logit is not None:
-            return center, self.alpha_logit.to(rows.dtype).sigmoid().expand(shape), None
-        return center, _options.per_fit("alpha", self.given_alpha, rows, hint=" or 'auto'"), None
-
-    def _control(self, rows: Tensor, group: str | None, strict: bool) -> Control:
-        control = _options.control(rows.dtype, self.tol, self.max_iter, strict=strict, group=group)
+    def _request(
+        self, x: Tensor, mask: Tensor | None, group: str | None, training: bool
+    ) -> Request:
+        """The fit of a batch like ``x``. Training leaves bad data out, where ``fit`` refuses it."""
+        groups, dtype = self._layout.groups, inputs.working_dtype(x.dtype)
+        like = x.new_empty(groups, 0, self._layout.size, dtype=dtype)
+        alpha, seed = _options.alpha_for(self.given_alpha, like), None
+        if alpha is None:
+            seed = like.new_full((groups, 1), self._seed, dtype=torch.int64)
+        elif self.alpha_logit is not None:
+            alpha = self.alpha_logit.to(dtype).sigmoid().expand(groups, 1)
+        solver = _options.solver_options(
+            dtype, self.tol, self.max_iter, strict=not training, group=group
+        )
         if self._has_statistics and self.running_covariance.dtype == torch.float32:
-            return control._replace(dtype=torch.float32)
-        return control
+            solver = solver._replace(dtype=torch.float32)
+        estimator = self._estimator._replace(training=training and self._has_statistics)
+        center = _options.center_for(self._given_center(), like)
+        return Request(mask, center, alpha, seed, estimator, solver)
 
-    def _fit(
-        self, rows: Tensor, mask: Tensor | None, control: Control, recipe: Recipe
-    ) -> tuple[Sample, Fit]:
-        return fit_robust(rows, mask, *self._tensor_options(rows), recipe, control)[:2]
-
-    def _by_batch(
-        self, rows: Tensor, mask: Tensor | None, group: str | None, method: str
-    ) -> Tensor:
-        tracking = self.training and self.track_running_stats and self._has_statistics
-        if not torch.compiler.is_compiling() and group is None and rows.shape[1] == 1:
-            self._warn_of_one_row()
-        control = self._control(rows, group, strict=False)
-        recipe = self._recipe._replace(training=self._has_statistics)
-        options = ordinary_options(rows, mask, self.center, self.alpha, recipe, control)
-        if self.output == "whiten" and options and (ordinary := fit_ordinary(rows, options)):
-            if tracking:
-                self._track_ordinary(ordinary, self.momentum)
-            return whiten_ordinary(rows, ordinary, options, method, *self._shaping(rows.dtype))
-
-        sample, fit = self._fit(rows, mask, control, recipe)
-        if tracking:
-            self._track(fit, ranks.row_sum(sample.counted, group), self.momentum)
-        whitener = roots.whitener(fit.scatter, method)
-        if self.output == "whiten" and not self._recipe.reweight:
-            counted = sample.counted
-            result = transform.whitened_sample(sample, fit, whitener, *self._shaping(rows.dtype))
-        else:
-            counted = rows.isfinite().all(-1) if mask is None else rows.isfinite().all(-1) & mask
-            whitener = whitener / fit.scale.sqrt().unsqueeze(-1)
-            result = self._transform(rows, fit.location, whitener, counted)
-        # Added last, so that a loss which skips the bad rows has finite gradients.
-        marks = torch.zeros_like(sample.radii).where(counted, math.nan)
-        return result.add_(marks.unsqueeze(-1) if self.output == "whiten" else marks)
+    def _output(self) -> Output:
+        if self.output == "mahalanobis":
+            return Output(True, "cholesky", None, None, None)
+        size = self._layout.size
+        radius = None if self.clip is None else chi_square.quantile(self.clip, size) ** 0.5
+        try:  # several times faster than attributes, which counts in a small eval call
+            weight, bias = self._parameters["weight"], self._parameters["bias"]
+        except KeyError:  # absent, pruned or parametrised
+            weight, bias = self.weight, self.bias
+        return Output(False, self.method, radius, weight, bias)
 
     def _warn_of_one_row(self) -> None:
         if not self._warned_of_one_row and isinstance(self.center, str):
@@ -313,38 +300,19 @@ class RobustScatter(RunningStatistics):
                 stacklevel=2,
             )
 
-    def _transform(
-        self, rows: Tensor, location: Tensor, whitener: Tensor, mask: Tensor | None
-    ) -> Tensor:
-        centred = rows - cast(location, rows.dtype).unsqueeze(1)
-        centred = centred if mask is None else centred.where(mask.unsqueeze(-1), 0)
-        whitener = cast(whitener, rows.dtype)
-        if self.output == "mahalanobis":
-            return transform.squared_distances(centred, whitener)
-        return transform.whitened(centred, whitener, *self._shaping(rows.dtype))
-
-    def _shaping(self, dtype: torch.dtype) -> tuple[float | None, transform.Affine]:
-        """The clipping radius, and the weight and bias."""
-        layout, weight, bias = self._layout, self.weight, self.bias
-        radius = None if self.clip is None else chi_square.quantile(self.clip, layout.size) ** 0.5
-        if weight is None or bias is None:
-            return radius, None
-        return radius, (layout.by_group(weight, dtype), layout.by_group(bias, dtype))
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        logit = state_dict.get(prefix + "alpha_logit")
-        scalar = self.alpha_logit is not None and logit is not None and logit.ndim == 0
-        if scalar:
-            state_dict[prefix + "alpha_logit"] = state_dict[prefix + "alpha_logit"].reshape(1)
-        super()._load_from_state_dict(state_dict, prefix, *args)
-        if scalar and self.alpha_logit is not None:
-            optimisers.expect_scalar_state(self.alpha_logit)
-
     def extra_repr(self) -> str:
         return (
             f"{self.num_features}, {self.output!r}, alpha={self.given_alpha!r}, "
-            f"weight={self._recipe.weight!r}, reweight={self._recipe.reweight}, "
+            f"weight={self._estimator.weight!r}, reweight={self._estimator.reweight}, "
             f"method={self.method!r}, clip={self.clip}, dim={self.dim}, "
             f"group_size={self.group_size}, affine={self.affine}, momentum={self.momentum}, "
             f"learn_alpha={self.learn_alpha}, sync={self._group is not None}"
         )
+
+
+def _reshape_scalar_logit(layer: Any, state: dict[str, Any], prefix: str, *_: Any) -> None:
+    """Release 0.1 stored ``alpha_logit`` without an axis."""
+    logit = state.get(prefix + "alpha_logit")
+    if layer.alpha_logit is not None and logit is not None and logit.ndim == 0:
+        state[prefix + "alpha_logit"] = logit.reshape(1)
+        optimisers.expect_scalar_state(layer)

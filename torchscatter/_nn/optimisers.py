@@ -5,19 +5,20 @@ own stored value, but the optimiser's moments are loaded elsewhere, and only a h
 """
 
 import functools
+import weakref
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.optim.optimizer import register_optimizer_step_pre_hook
-from torch.utils.weak import WeakIdKeyDictionary
 
-_WAITING = WeakIdKeyDictionary()
+_WAITING: weakref.WeakSet[Any] = weakref.WeakSet()
 _COUNTERS = ("step", "eta", "mu", "mu_product")  # scalars whatever the parameter's shape
 
 
-def expect_scalar_state(parameter: nn.Parameter) -> None:
-    """Reshape the optimiser's state for ``parameter`` before its next step."""
-    _WAITING[parameter] = None
+def expect_scalar_state(layer: nn.Module) -> None:
+    """Reshape the optimiser's state for the layer's ``alpha_logit`` before its next step."""
+    _WAITING.add(layer)
     _watch_optimisers()
 
 
@@ -28,9 +29,9 @@ def _watch_optimisers() -> None:
 
 @torch.compiler.disable
 def _reshape_state(optimiser: torch.optim.Optimizer, *_: object) -> None:
-    for parameter in [p for p in _WAITING if p in optimiser.state]:
-        del _WAITING[parameter]
-        state = optimiser.state[parameter]
+    for layer in [layer for layer in _WAITING if layer.alpha_logit in optimiser.state]:
+        _WAITING.remove(layer)
+        state = optimiser.state[layer.alpha_logit]
         for key, value in state.items():
             if isinstance(value, Tensor) and value.ndim == 0 and key not in _COUNTERS:
-                state[key] = value.reshape(parameter.shape)
+                state[key] = value.reshape(1)

@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 from torch import nn
-from torch.nn.modules.batchnorm import _BatchNorm
 
+from .batchnorm import BATCH_NORMS
 from .layer import RobustScatter
 from .passes import inputs_of, observing
 
@@ -25,7 +25,7 @@ def update_running_stats(
         model: It runs in training mode; each module's mode is then restored.
         device: Where to move the inputs.
     """
-    layers = [m for m in model.modules() if isinstance(m, (RobustScatter, _BatchNorm))]
+    layers = [m for m in model.modules() if isinstance(m, (RobustScatter, *BATCH_NORMS))]
     layers = [layer for layer in layers if layer.track_running_stats]  # the others are frozen
     settings = [(layer, layer.momentum) for layer in layers]
     saved = [(buffer, buffer.clone()) for layer in layers for buffer in layer.buffers()]

@@ -5,18 +5,18 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import _disable_current_modes
 
-from .._core import cache, rounding
-from .._core.convert import cast
-from .._core.fit import Fit
-from .._core.ordinary import OrdinaryFit
-from .state import StatisticsModule
+from .._math import cache, rounding
+from .._options import check_format
+from .._routes.request import Statistics
+from .._runtime import compat
+from .._runtime.convert import cast
 
 
-class RunningStatistics(StatisticsModule):
+class RunningStatistics(nn.Module):
     """The buffers of ``RobustScatter``, which are ``None`` if nothing is tracked."""
 
+    _version = 1
     running_location: Tensor
     running_covariance: Tensor
     num_batches_tracked: Tensor
@@ -31,6 +31,7 @@ class RunningStatistics(StatisticsModule):
         }
         for name, (shape, dtype) in buffers.items():
             self.register_buffer(name, like.new_empty(shape, dtype=dtype) if tracked else None)
+        self.register_load_state_dict_pre_hook(_check_state)
         self._remember_covariance()
 
     @property
@@ -44,11 +45,18 @@ class RunningStatistics(StatisticsModule):
             self.running_covariance.zero_().diagonal(0, 1, 2).fill_(1)
             self.num_batches_tracked.zero_()
 
-    def _widen_statistics(self) -> None:
-        """Undo a cast to half precision that went past ``_apply``, as FSDP's does."""
-        location, covariance = self.running_location, self.running_covariance
-        if covariance is None or min(location.dtype.itemsize, covariance.dtype.itemsize) >= 4:
-            return
+    def _widen_statistics(self) -> tuple[Any, Any]:
+        """The location and covariance, less any cast to half that went past ``_apply``."""
+        location, covariance = (
+            self._buffers["running_location"],
+            self._buffers["running_covariance"],
+        )
+        if (
+            location is None
+            or covariance is None
+            or min(location.dtype.itemsize, covariance.dtype.itemsize) >= 4
+        ):
+            return location, covariance
         if torch.compiler.is_compiling():
             raise TypeError(
                 "The running statistics were cast to half precision. Keep them in float32: "
@@ -58,45 +66,26 @@ class RunningStatistics(StatisticsModule):
             rounding.check_location(location, covariance)
         with torch.inference_mode(False):
             location.data, covariance.data = location.float(), covariance.float()
+        return location, covariance
 
-    def _load_from_state_dict(
-        self, state_dict: dict[str, Any], prefix: str, local_metadata: dict[str, Any], *args: Any
-    ) -> None:
-        location, covariance = (
-            state_dict.get(f"{prefix}running_{name}") for name in ("location", "covariance")
-        )
-        if covariance is None and local_metadata.get("version") == nn.BatchNorm1d._version:
-            local_metadata = {**local_metadata, "version": 1}  # it is a BatchNorm's number
-        elif location is not None and covariance is not None and location.dtype.itemsize < 4:
-            rounding.check_location(location, covariance)
-        super()._load_from_state_dict(state_dict, prefix, local_metadata, *args)
-
-    def _track(self, fit: Fit, count: Tensor, momentum: float | None) -> None:
-        """Move toward a fit of ``count`` rows, as far as it has anything to tell."""
-        located = count > 1  # a constant feature has a location, though no covariance
-        self.num_batches_tracked.add_(located.any())
-        share = 1 / self.num_batches_tracked.clamp_min(1).double() if momentum is None else momentum
-        covariance = fit.scatter.detach() * fit.scale.detach().unsqueeze(-1)
-        for running, batch, valid in (
-            (self.running_location, fit.location.detach(), located),
-            (self.running_covariance, covariance, fit.usable.unsqueeze(-1)),
+    def _track(self, batch: Statistics, momentum: float | None) -> None:
+        """Move toward the statistics of a batch, as far as it has anything to tell."""
+        count = self.num_batches_tracked.add_(1 if batch.located is None else batch.located.any())
+        usable = None if batch.usable is None else batch.usable.unsqueeze(-1)
+        for running, value, valid in (
+            (self.running_location, batch.location, batch.located),
+            (self.running_covariance, batch.covariance, usable),
         ):
-            running.lerp_(batch.to(running.dtype).where(valid, running), share)
-
-    def _track_ordinary(self, fit: OrdinaryFit, momentum: float | None) -> None:
-        """``_track`` for a fit that is known to be usable."""
-        count = self.num_batches_tracked.add_(1)
-        share = 1 / count.item() if momentum is None else momentum
-        location, covariance = self.running_location, self.running_covariance
-        location.lerp_(cast(fit.location, location.dtype), share)
-        covariance.lerp_(cast(fit.scatter * fit.scale, covariance.dtype), share)
+            value = cast(value, running.dtype)
+            share: Any = 1 / count.clamp_min(1).to(running.dtype) if momentum is None else momentum
+            running.lerp_(value if valid is None else value.where(valid, running), share)
 
     def _running_whitener(self, method: str) -> Tensor:
         if not torch.compiler.is_dynamo_compiling():
             (real,) = self._real_covariance
-            if torch.compiler.is_exporting() and not real.is_meta:
-                with _disable_current_modes():  # a constant, so any runtime can run the graph
-                    return cache.lookup(real, method)
+            if compat.is_exporting() and not real.is_meta:
+                # A constant, so that any runtime can run the graph.
+                return compat.untraced(lambda: cache.lookup(real, method))
             if self.running_covariance is real and not real.is_meta:
                 return cache.lookup(real, method)
         return cache.cached_whitener(self.running_covariance, method)
@@ -106,7 +95,14 @@ class RunningStatistics(StatisticsModule):
         self._real_covariance = (self.running_covariance,)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        before = dict(self._buffers)
         super()._apply(fn, recurse)
+        for name, after in self._buffers.items():
+            original = before[name]
+            if after is None or original is None or not after.is_floating_point():
+                continue
+            if after.dtype.itemsize < 4:
+                self._buffers[name] = original.to(after.device, torch.float32)
         self._remember_covariance()
         return self
 
@@ -114,3 +110,14 @@ class RunningStatistics(StatisticsModule):
         super().__setattr__(name, value)
         if name == "running_covariance":
             self._remember_covariance()
+
+
+def _check_state(
+    module: RunningStatistics, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *_: Any
+) -> None:
+    location, covariance = (state.get(f"{prefix}running_{k}") for k in ("location", "covariance"))
+    version = metadata.get("version", 1)
+    if covariance is not None or version != nn.BatchNorm1d._version:  # else it is a BatchNorm's
+        check_format(type(module).__name__, version, module._version)
+    if location is not None and covariance is not None and location.dtype.itemsize < 4:
+        rounding.check_location(location, covariance)

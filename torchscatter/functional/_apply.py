@@ -5,12 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _inputs, _options
-from .._core import roots, transform
-from .._core.diagnosis import require_finite
-from .._core.matmul import matmul
-from .._core.precision import without_autocast
+from .. import _options
 from .._estimate import ScatterEstimate
+from .._fit import transform
+from .._math import roots
+from .._math.matmul import matmul
+from .._runtime.precision import without_autocast
+from .._solve.diagnosis import require_finite
+from .._tables import inputs
 
 
 def whiten(x: Any, est: ScatterEstimate, method: str = "zca", *, mask: Any = None) -> Tensor:
@@ -67,7 +69,7 @@ def _centre(data: Any, est: ScatterEstimate, mask: Any) -> tuple[Tensor, torch.d
     """The checked rows less the location, and the dtype to answer in."""
     if not isinstance(est, ScatterEstimate):
         raise TypeError(f"est must be the ScatterEstimate of a fit, got {type(est).__name__}.")
-    x = _inputs.as_rows(data, est.location.shape[-1], est.columns)
+    x = inputs.as_rows(data, est.location.shape[-1], est.columns)
     if not isinstance(data, Tensor):
         x = x.to(est.location.device)
     fits = est.scale.shape
@@ -78,7 +80,7 @@ def _centre(data: Any, est: ScatterEstimate, mask: Any) -> tuple[Tensor, torch.d
             f"leading axes that broadcast against it, got {tuple(x.shape)}."
         )
     location = est.location.unsqueeze(-2) if fits else est.location
-    counted = None if mask is None else _inputs.as_mask(mask, x.shape[:-1], x)
+    counted = None if mask is None else inputs.as_mask(mask, x.shape[:-1], x)
     finite = x.isfinite().all(-1) if counted is None else x.isfinite().all(-1) | ~counted
     by_fit = finite.flatten(0, -2) if finite.ndim > 1 else finite.reshape(1, -1)
     keep = require_finite(by_fit).reshape(finite.shape)

@@ -5,14 +5,18 @@ from typing import Any
 
 from torch import Tensor
 
-from .. import _inputs, _options
-from .._core import fit as core
-from .._core.diagnosis import require
-from .._core.matmul import bmm
-from .._core.precision import without_autocast
-from .._core.weights import Tyler, Weight, as_weight
+from .. import _options
 from .._estimate import ScatterEstimate
-from ._problem import Problem, weigh
+from .._fit import estimator as core
+from .._fit.estimator import Coefficients, row_weights
+from .._fit.weights import Tyler, Weight, as_weight
+from .._math.matmul import bmm
+from .._runtime.precision import without_autocast
+from .._solve.diagnosis import require
+from .._tables import inputs
+from ._problem import Problem
+
+_TYLER = Coefficients(Tyler())
 
 
 def tyler(
@@ -29,8 +33,8 @@ def tyler(
     problem = Problem(x, center, mask, solver)
     with without_autocast(problem.x):
         sample = problem.split()
-        fit = core.solve(sample, problem.control, weight=Tyler())
-        return problem.estimate(fit, weigh(sample, fit, Tyler(), 1.0))
+        fit = core.solve(sample, _TYLER, problem.solver)
+        return problem.estimate(fit, row_weights(sample, fit, _TYLER))
 
 
 def maronna(
@@ -55,8 +59,8 @@ def maronna(
         sample = problem.split()
         # The estimator is scale equivariant, so solve where the identity is a fair start.
         unit = core.typical_radius(sample, None).detach()
-        fit = core.solve_unnormalized(sample, problem.control, weight, unit)
-        weights = weigh(sample, fit, weight, unit)
+        fit = core.solve_unnormalized(sample, terms := Coefficients(weight, unit), problem.solver)
+        weights = row_weights(sample, fit, terms)
         size = unit.square().where(fit.usable, 1)
         fit = fit._replace(scatter=fit.scatter * size.unsqueeze(-1), scale=fit.scale / size)
         return problem.estimate(fit, weights)
@@ -91,16 +95,14 @@ def lnsmi(
         if not _options.is_auto(shrinkage):
             rho = problem.per_fit("shrinkage", shrinkage, hint=" or 'auto'")
         elif pilot == "tyler":
-            rho = _chen_wiesel_hero(
-                core.solve(sample, problem.control, weight=Tyler()).scatter, sample.size
-            )
+            rho = _chen_wiesel_hero(core.solve(sample, _TYLER, problem.solver).scatter, sample.size)
         else:
             signs = bmm(sample.directions.mT, sample.directions)
             rho = _chen_wiesel_hero(
                 signs * (problem.p / sample.size.clamp_min(1))[..., None], sample.size
             )
-        fit = core.solve(sample, problem.control, weight=Tyler(), gain=1 - rho, load=rho)
-        return problem.estimate(fit._replace(ridge=rho), weigh(sample, fit, Tyler(), 1.0))
+        fit = core.solve(sample, _TYLER._replace(gain=1 - rho, load=rho), problem.solver)
+        return problem.estimate(fit._replace(ridge=rho), row_weights(sample, fit, _TYLER))
 
 
 def lnsmi_shrinkage(pilot: Any, n: int) -> Tensor:
@@ -110,7 +112,7 @@ def lnsmi_shrinkage(pilot: Any, n: int) -> Tensor:
 
         (p^2 + (1 - 2/p) T) / ((p^2 - n p - 2 n) + (n + 1 + 2 (n - 1) / p) T)
     """
-    matrix = _inputs.as_square(pilot, "pilot")
+    matrix = inputs.as_square(pilot, "pilot")
     return _chen_wiesel_hero(matrix, _options.count("n", n)).squeeze(-1)
 
 
@@ -189,7 +191,6 @@ def _loaded(problem: Problem, weight: Weight, gain: Tensor, load: Tensor) -> Sca
             )
         else:
             gain = gain * core.share_off_centre(sample)
-        fit = core.solve(
-            sample, problem.control, weight=weight, gain=gain, load=load, normalize=False
-        )
-        return problem.estimate(fit._replace(ridge=load), weigh(sample, fit, weight, 1.0))
+        terms = Coefficients(weight, gain=gain, load=load, normalize=False)
+        fit = core.solve(sample, terms, problem.solver)
+        return problem.estimate(fit._replace(ridge=load), row_weights(sample, fit, terms))

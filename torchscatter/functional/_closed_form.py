@@ -6,13 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._core import fit as core
-from .._core.diagnosis import require
-from .._core.precision import without_autocast
-from .._core.products import identity, trace
-from .._core.roots import inverse
-from .._core.weights import Weight
 from .._estimate import ScatterEstimate
+from .._fit import estimator as core
+from .._fit.weights import Weight
+from .._math.products import identity, trace
+from .._math.roots import inverse
+from .._runtime.precision import without_autocast
+from .._solve.diagnosis import require
 from ._problem import Problem
 from ._robust import robust_scatter
 
@@ -31,7 +31,7 @@ def sample_covariance(
     problem = Problem(x, center, mask, named_center="mean")
     with without_autocast(problem.x):
         sample = problem.split()
-        fit = core.moments(sample, problem.control, problem.ridge(sample, ridge))
+        fit = core.moments(sample, problem.solver, problem.ridge(sample, ridge))
         return problem.estimate(fit, sample.counted.to(problem.x.dtype))
 
 
@@ -78,7 +78,7 @@ def efron_morris(
     p = problem.p
     with without_autocast(problem.x):
         sample = problem.split()
-        fit = core.moments(sample, problem.control, 0.0)
+        fit = core.moments(sample, problem.solver, 0.0)
         covariance = fit.scatter * fit.scale.unsqueeze(-1)
         n = sample.counted.sum(-1, keepdim=True).clamp_min(1).to(covariance.dtype)
         if beta is None:

@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from .. import _options
-from .._core import fit as core
-from .._core.diagnosis import require
-from .._core.precision import without_autocast
-from .._core.weights import Weight, as_weight
 from .._estimate import ScatterEstimate
-from ._problem import Problem, weigh
+from .._fit import estimator as core
+from .._fit.estimator import Coefficients, row_weights
+from .._fit.weights import Weight, as_weight
+from .._runtime.precision import without_autocast
+from .._solve.diagnosis import require
+from ._problem import Problem
 
 
 def unnormalized_scatter(
@@ -80,13 +81,14 @@ def renyi(
 def _solve(
     problem: Problem, weight: Weight, slope: Tensor | float, shift: Tensor, convex: bool
 ) -> ScatterEstimate:
-    control = problem.control
-    if control.stop != "relative":
-        control = control._replace(stop="either")
+    solver = problem.solver
+    if solver.stop != "relative":
+        solver = solver._replace(stop="either")
     with without_autocast(problem.x):
         sample = problem.split()
-        fit = core.solve_unnormalized(sample, control, weight, 1.0, slope, shift, convex)
+        terms = Coefficients(weight, slope=slope, shift=shift)
+        fit = core.solve_unnormalized(sample, terms, solver, convex)
         top = torch.linalg.eigvalsh(fit.scatter.detach())[:, -1:]
         message = "The shrunk precision is not positive definite. Use an order nearer to 1."
         shift = require(shift, (slope + shift * top > 0) | (shift >= 0), message)
-        return problem.estimate(fit, weigh(sample, fit, weight, 1.0, slope, shift), shift)
+        return problem.estimate(fit, row_weights(sample, fit, terms), shift)

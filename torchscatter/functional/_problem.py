@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .. import _inputs, _options
-from .._core import fit as core
-from .._core import weights
-from .._core.fit import Control, Fit, Sample
-from .._core.ordinary import Options, OrdinaryFit
-from .._core.robust import ridge_for
+from .. import _options
 from .._estimate import ScatterEstimate
+from .._fit import estimator as core
+from .._fit.estimator import Fit, Sample
+from .._fit.robust import ridge_for
+from .._routes.shortcut_fit import Options, ShortcutFit
+from .._solve.options import SolverOptions
+from .._tables import inputs
 
 
 class Problem:
@@ -23,30 +24,30 @@ class Problem:
         data: Any,
         center: Any,
         mask: Any,
-        solver: dict[str, Any] | None = None,
+        given: dict[str, Any] | None = None,
         *,
         named_center: str = "median",
         group: str | None = None,
     ) -> None:
-        solver = solver or {}
-        for name in solver:
+        given = given or {}
+        for name in given:
             if name not in ("tol", "max_iter", "start", "stop"):
                 raise TypeError(f"Unknown option {name!r}. Check its spelling in the docstring.")
-        x = _inputs.as_sample(data)
-        self.like = x.to(_inputs.working_dtype(x.dtype))
-        self.columns = _inputs.columns_of(data)
+        x = inputs.as_sample(data)
+        self.like = x.to(inputs.working_dtype(x.dtype))
+        self.columns = inputs.columns_of(data)
         self.fits, (n, self.p) = x.shape[:-2], x.shape[-2:]
         if n == 0 and group is None:
             raise ValueError(f"x has no rows: its shape is {tuple(x.shape)}. Pass at least two.")
         b = math.prod(self.fits)
         self.x = self.like.reshape(b, n, self.p)
-        self.mask = None if mask is None else _inputs.as_mask(mask, x.shape[:-1], x).reshape(b, n)
+        self.mask = None if mask is None else inputs.as_mask(mask, x.shape[:-1], x).reshape(b, n)
         self.center = _options.center_for(center, self.like, named=named_center)
-        self.control: Control = _options.control(self.x.dtype, group=group, **solver)
+        self.solver: SolverOptions = _options.solver_options(self.x.dtype, group=group, **given)
 
     def split(self) -> Sample:
-        """The rows in polar form about the centre."""
-        return core.split(self.x, self.mask, self.center, self.control)
+        """The rows as directions and radii about the centre."""
+        return core.split(self.x, self.mask, self.center, self.solver)
 
     def ridge(self, sample: Sample, ridge: Any) -> Tensor:
         """The checked ``ridge`` option for each fit."""
@@ -73,7 +74,7 @@ class Problem:
             columns=self.columns,
         )
 
-    def ordinary_estimate(self, fit: OrdinaryFit, options: Options) -> ScatterEstimate:
+    def shortcut_estimate(self, fit: ShortcutFit, options: Options) -> ScatterEstimate:
         """``estimate`` for the shortcut."""
         fits, full = self.fits, self.x.new_full
         distances = fit.distances.lerp(fit.squares, options.alpha)
@@ -88,17 +89,3 @@ class Problem:
             converged=full(fits, True, dtype=torch.bool),
             columns=self.columns,
         )
-
-
-def weigh(
-    sample: Sample,
-    fit: Fit,
-    weight: weights.Weight,
-    unit: Tensor | float,
-    slope: Tensor | float = 1.0,
-    offset: Tensor | float = 0.0,
-) -> Tensor:
-    """``w(x_i' (slope V^-1 + offset I) x_i)`` for each row, in ``unit``."""
-    squares = core.squared_radii(sample, unit)
-    distances = squares * (slope * fit.distances + offset)
-    return sample.counted * weights.evaluate(weight, distances, sample.directions.shape[-1])

@@ -6,14 +6,16 @@ import torch
 from torch import Tensor
 
 from .. import _options
-from .._core import ranks
-from .._core.ordinary import fit_ordinary, ordinary_options
-from .._core.precision import without_autocast
-from .._core.primitive import is_tracked
-from .._core.robust import fit_robust, unit_for
-from .._core.weights import Tyler, Weight
 from .._estimate import ScatterEstimate
-from ._problem import Problem, weigh
+from .._fit.robust import weights_of
+from .._fit.weights import Weight
+from .._routes.choice import choose_route, decline
+from .._routes.request import Request
+from .._routes.shortcut_fit import Options, fit_by_shortcut
+from .._runtime import ranks
+from .._runtime.precision import without_autocast
+from .._solve.stopping import Status
+from ._problem import Problem
 
 
 def robust_scatter(
@@ -76,34 +78,24 @@ def robust_scatter(
     """
     group = ranks.if_running(ranks.group_name(sync))
 
-    def check() -> tuple[Tensor, tuple[Any, ...]]:
-        solver = {"tol": tol, "max_iter": max_iter, "start": start, "stop": stop}
-        problem = Problem(x, center, mask, solver, group=group)
-        recipe = _options.recipe(weight, ridge, data_scale, reweight)
+    def check() -> "tuple[ranks.Sizes, tuple[Problem, Request]]":
+        given = {"tol": tol, "max_iter": max_iter, "start": start, "stop": stop}
+        problem = Problem(x, center, mask, given, group=group)
+        estimator = _options.estimator_options(weight, ridge, data_scale, reweight)
+        solver = problem.solver._replace(stop="either") if stop == "paper" else problem.solver
         _options.check_generator(generator)
-        if not _options.is_auto(alpha):
-            return problem.x, (
-                problem,
-                recipe,
-                problem.per_fit("alpha", alpha, hint=" or 'auto'"),
-                None,
-            )
-        seed = _options.draw_seed(generator).to(problem.x.device).expand(len(problem.x), 1)
-        return problem.x, (problem, recipe, None, seed)
+        rows, shrinkage, seed = problem.x, _options.alpha_for(alpha, problem.like), None
+        if shrinkage is None:
+            seed = _options.draw_seed(generator).to(rows.device).expand(len(rows), 1)
+        request = Request(problem.mask, problem.center, shrinkage, seed, estimator, solver)
+        return (rows.shape[0], rows.shape[2], rows.dtype), (problem, request)
 
-    _, (problem, recipe, given_alpha, seed) = ranks.check_together(check, x, group)
-    control = problem.control._replace(stop="either") if stop == "paper" else problem.control
-    options = ordinary_options(problem.x, problem.mask, problem.center, alpha, recipe, control)
-    if options and not is_tracked(problem.x) and (ordinary := fit_ordinary(problem.x, options)):
-        return problem.ordinary_estimate(ordinary, options)
+    problem, request = ranks.check_together(check, x, group)
+    if choose_route(problem.x, problem.x.shape[0], request, None) == "shortcut":
+        options = Options.of(request)
+        if not isinstance(fit := fit_by_shortcut(problem.x, options), Status):
+            return problem.shortcut_estimate(fit, options)
+        decline(f"the fit ended as {fit.name}")
     with without_autocast(problem.x):
-        sample, fit, used, _ = fit_robust(
-            problem.x, problem.mask, problem.center, given_alpha, seed, recipe, control
-        )
-        if reweight:
-            return problem.estimate(fit, sample.counted.to(problem.x.dtype), used)
-        if isinstance(recipe.weight, Tyler) and recipe.data_scale is None:
-            unit: Tensor | float = fit.scale.sqrt()  # the fit itself needed none
-        else:
-            unit = unit_for(sample, recipe.data_scale, control)
-        return problem.estimate(fit, weigh(sample, fit, recipe.weight, unit, 1 - used, used), used)
+        found = request.fit(problem.x)
+        return problem.estimate(found.fit, weights_of(found, request.estimator), found.alpha)

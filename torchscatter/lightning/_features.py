@@ -6,8 +6,8 @@ from typing import Any
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from .._inputs import working_dtype
 from .._nn.passes import observing
+from .._tables.inputs import working_dtype
 
 Source = str | Callable[[Any, Any], Tensor]
 

@@ -11,8 +11,8 @@ from torch import Tensor
 
 from .. import _options
 from .. import functional as estimators
-from .._core.diagnosis import ConvergenceWarning
 from .._estimate import ScatterEstimate
+from .._solve.diagnosis import ConvergenceWarning
 from ._data import Device, Setting, covariance, draw, seed_for
 
 _ALPHAS = tuple(k / 20 for k in range(21))
@@ -167,7 +167,8 @@ def _average(
         part = range(first, min(trials, first + _TRIALS_AT_ONCE))
         x = draw(setting, trials=part, seed=seed, device=device, dtype=dtype)
         generator = torch.Generator().manual_seed(seed_for("bootstrap", seed, setting, first))
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):  # counted
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # they are counted
             for name, alpha, est in fits(x, generator):
                 values[name, alpha].append(measure(x, est).double())
                 unconverged[name, alpha] += int((~est.converged).sum())

@@ -1,0 +1,93 @@
+"""The paper's bootstrap estimate of the precision shrinkage coefficient."""
+
+import math
+
+import torch
+from scipy import special
+from torch import Tensor
+
+from .._math import tiled
+from .._math.products import identity, trace
+from .._math.roots import inverse
+from .._runtime import ranks
+from .._runtime.operators import operator
+
+_REPLICATES = 25
+_DRAWS_AT_ONCE = 2**22
+
+
+def coupon_draws(n: int, distinct: int | None = None) -> float:
+    """The expected number of draws from ``n`` rows that meets ``distinct``, or 97.5%."""
+    distinct = math.ceil(39 * n / 40) if distinct is None else distinct
+    return n * float(special.digamma(n + 1) - special.digamma(n - distinct + 1))
+
+
+@operator("bootstrap_alpha", lambda directions, *_: directions.new_empty(len(directions), 1))
+def bootstrap_alpha(
+    directions: Tensor, present: Tensor, ridge: Tensor, seed: Tensor, group: str | None
+) -> Tensor:
+    """The ``alpha`` that brings a shrunk, resampled precision nearest to the pilot's.
+
+    The pilot is the inverse spatial sign covariance. Where a resample cannot be inverted,
+    as with no more rows than features, the formula's limit is 1. Fits with equally many
+    rows and the same seed share their resamples, so a batch equals its separate fits.
+    """
+    b, n, p = directions.shape
+    rank, size = ranks.position(group)
+    counts = present.new_zeros(size, b, dtype=torch.int64)
+    counts[rank] = present.sum(-1)
+    counts = ranks.reduce(counts, group)
+    places = present.cumsum(-1) - 1 + counts[:rank].sum(0).unsqueeze(-1)
+
+    alpha = directions.new_ones(b, 1)
+    keys = torch.stack([counts.sum(0), ranks.reduce(seed[:, 0], group, "MIN")], 1)
+    chunk = b if group else max(1, tiled.tile_size(directions) // max(1, n * p))
+    for count, first_seed in sorted(set(map(tuple, keys.tolist()))):
+        if count <= p or p == 1:
+            continue
+        (alike,) = ((keys[:, 0] == count) & (keys[:, 1] == first_seed)).nonzero(as_tuple=True)
+        for fits in alike.split(chunk):
+            rows = directions[fits].double()
+            found = _plug_in(rows, places[fits], count, ridge[fits], first_seed, group)
+            alpha[fits] = found.to(alpha.dtype)
+    return alpha
+
+
+def _plug_in(
+    rows: Tensor, places: Tensor, count: int, ridge: Tensor, seed: int, group: str | None
+) -> Tensor:
+    p = rows.shape[-1]
+    eye = identity(rows)
+
+    def precision(weights: Tensor) -> Tensor:
+        total = ranks.reduce(tiled.gram(rows, weights.unsqueeze(-1)), group)
+        return inverse(total.lerp(eye, ridge.double().unsqueeze(-1)))
+
+    pilot = precision(torch.full_like(rows[..., 0], p / count))
+    distances = tiled.quadratic(rows, pilot).squeeze(-1)
+    weights = p / distances.where(distances > 0, math.inf)
+
+    generator = torch.Generator("cpu").manual_seed(seed)
+    draws = round(coupon_draws(count))
+    mean, mean_square = torch.zeros_like(pilot), torch.zeros_like(pilot[:, :1, 0])
+    for _ in range(_REPLICATES):
+        shares = _resample(count, draws, generator).to(rows.device)
+        replicate = precision(weights * shares[places.clamp_min(0)])
+        mean += replicate / _REPLICATES
+        mean_square += replicate.square().sum((1, 2)).unsqueeze(-1) / _REPLICATES
+
+    overlap = (mean * pilot).sum((1, 2)).unsqueeze(-1)
+    alpha = (trace(pilot) - trace(mean) - overlap + mean_square) / (
+        p - 2 * trace(mean) + mean_square
+    )
+    return alpha.nan_to_num(1.0, 1.0, 1.0).clamp(0, 1)
+
+
+def _resample(count: int, draws: int, generator: torch.Generator) -> Tensor:
+    """Each row's share of the draws. Drawn on the host, so every device gets the same."""
+    hits = torch.zeros(count, dtype=torch.float64, device="cpu")
+    for first in range(0, draws, _DRAWS_AT_ONCE):
+        size = min(_DRAWS_AT_ONCE, draws - first)
+        picks = torch.randint(count, (size,), generator=generator, device="cpu")
+        hits += picks.bincount(minlength=count)
+    return hits / draws

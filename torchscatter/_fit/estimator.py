@@ -1,0 +1,224 @@
+"""From rows to a fitted scatter: centre, weigh, solve, and set the scale."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._math import chi_square
+from .._math.products import gram, identity, trace
+from .._math.quantiles import median, spread_median
+from .._runtime import ranks
+from .._solve.centering import centre
+from .._solve.diagnosis import review, scale_range
+from .._solve.equation import Equation, solve_equation
+from .._solve.options import SolverOptions
+from .weights import Tyler, Weight, evaluate
+
+
+class Coefficients(NamedTuple):
+    """An estimator: ``V = gain * mean_i w(x_i' (slope V^-1 + shift I) x_i) x_i x_i' + load I``.
+
+    The rows ``x_i`` are in ``unit``, and the mean is over those off the centre. No ``weight``
+    means ``w = 1``, with the mean variance as the scale. If ``normalize``, the right-hand side
+    is brought to trace ``p`` and mixed with ``ridge`` of the identity.
+    """
+
+    weight: Weight | None
+    unit: Tensor | float = 1.0
+    slope: Tensor | float = 1.0
+    shift: Tensor | float = 0.0
+    gain: Tensor | float = 1.0
+    load: Tensor | float = 0.0
+    ridge: Tensor | float = 0.0
+    normalize: bool = True
+
+
+class Sample(NamedTuple):
+    """Rows as directions and radii about their centre."""
+
+    location: Tensor  # (b, p)
+    directions: Tensor  # (b, n, p)
+    radii: Tensor  # (b, n)
+    counted: Tensor  # (b, n): finite and not masked
+    off_centre: Tensor  # (b, n): counted, and with a direction
+    size: Tensor  # (b, 1): how many rows are off the centre, over all ranks
+    residual: Tensor  # (b, 1): of the spatial median
+
+
+class Fit(NamedTuple):
+    """A solved equation. Where not ``usable``, it holds finite placeholders."""
+
+    location: Tensor  # (b, p)
+    scatter: Tensor  # (b, p, p)
+    scale: Tensor  # (b, 1), as are the four below
+    ridge: Tensor
+    n_iter: Tensor
+    usable: Tensor
+    converged: Tensor
+    distances: Tensor  # (b, n): e' V^-1 e for each direction
+
+
+def split(
+    x: Tensor, mask: Tensor | None, center: Tensor | str | None, solver: SolverOptions
+) -> Sample:
+    """Centre the rows at their ``"median"`` or ``"mean"``, a given point or the origin."""
+    if isinstance(center, str) and center == "mean":
+        finite = x.isfinite().all(-1)
+        center = mean(x, finite if mask is None else finite & mask, solver.group)
+    find_median = isinstance(center, str)
+    given = None if isinstance(center, str) else center
+    location, directions, radii, _, counted, residual = centre(
+        x=x,
+        mask=mask,
+        center=given,
+        find_median=find_median,
+        strict=solver.strict,
+        tol=solver.tol,
+        max_iter=solver.max_iter,
+        group=solver.group,
+    )
+    off_centre = radii > 0
+    count = ranks.row_sum(off_centre.to(x.dtype), solver.group)
+    return Sample(location, directions, radii, counted, off_centre, count, residual)
+
+
+def typical_radius(sample: Sample, group: str | None) -> Tensor:
+    """The unit in which the median squared radius is that of a standard Gaussian."""
+    p = sample.directions.shape[-1]
+    radius = median(sample.radii, sample.off_centre, group) / chi_square.quantile(0.5, p) ** 0.5
+    return radius.where(sample.size > 0, 1)
+
+
+def log_radii(sample: Sample, unit: Tensor | float) -> Tensor:
+    """``log(radius / unit)``, kept where squares and their gradients stay finite."""
+    bound = 0.4 * math.log(torch.finfo(sample.radii.dtype).max)
+    log_unit = unit.log() if isinstance(unit, Tensor) else math.log(unit)
+    return (sample.radii.where(sample.off_centre, 1).log() - log_unit).clamp(-bound, bound)
+
+
+def squared_radii(sample: Sample, unit: Tensor | float) -> Tensor:
+    """``(radius / unit)^2``, bounded as ``log_radii`` is; zero for a row with no direction."""
+    return sample.off_centre * torch.exp(2 * log_radii(sample, unit))
+
+
+def solve(
+    sample: Sample,
+    terms: Coefficients,
+    solver: SolverOptions,
+    *,
+    exists: Tensor | None = None,
+    training: bool = False,
+) -> Fit:
+    """Fit an estimator.
+
+    ``exists`` is False for a fit that is known to have no solution. ``training`` spreads the
+    gradient of the scale.
+    """
+    p, spread = sample.directions.shape[-1], sample.size > 0
+    solvable = spread if exists is None else spread & exists
+    equation = _equation(sample, terms, solvable)
+    start = _sample_shape(sample, solver.group) if solver.start == "sample" else None
+    scatter, distances, residual, n_iter = solve_equation(
+        sample.directions, sample.off_centre, equation, start, solver
+    )
+
+    largest = torch.finfo(scatter.dtype).max
+    squares = sample.radii.clamp_max(largest**0.5 / 2).square()
+    if terms.weight is None:
+        rows = ranks.row_sum(sample.counted, solver.group).clamp_min(1)
+        scale = ranks.row_sum(squares / (rows * p), solver.group)
+    else:
+        squares = (squares * distances).clamp_max(largest)
+        if training:
+            middle = spread_median(squares, sample.off_centre, sample.size, solver.group)
+        else:
+            middle = median(squares, sample.off_centre, solver.group)
+        scale = middle / chi_square.quantile(0.5, p)
+    usable, converged = review(
+        scale=scale,
+        spread=spread,
+        solvable=solvable,
+        residual=torch.maximum(residual, sample.residual),
+        dtype=solver.dtype,
+        strict=solver.strict,
+        tol=solver.tol,
+        max_iter=solver.max_iter,
+    )
+    scatter = scatter.where(usable.unsqueeze(-1), identity(scatter))
+    scale = scale.where(spread, 1).clamp(*scale_range(scale.dtype))
+    return Fit(
+        sample.location, scatter, scale, equation.ridge, n_iter, usable, converged, distances
+    )
+
+
+def _equation(sample: Sample, terms: Coefficients, solvable: Tensor) -> Equation:
+    """The estimator, restated for the rows' directions."""
+    p, zero = sample.directions.shape[-1], torch.zeros_like(sample.size)
+    kappa, softening, threshold = (1, 0, 0) if terms.weight is None else terms.weight._terms(p)
+    mass = sample.off_centre * (solvable / sample.size.clamp_min(1) * (kappa * terms.gain))
+    if terms.weight is None:
+        mass, terms = mass * squared_radii(sample, terms.unit), terms._replace(slope=0, shift=1)
+    offset, cap = ~sample.off_centre + (zero + terms.shift), None
+    if softening or threshold:
+        inverse_squares = torch.exp(-2 * log_radii(sample, terms.unit))
+        offset = offset + softening * inverse_squares
+        cap = threshold * inverse_squares if threshold else None
+    load = zero + terms.load + ~solvable  # so that a hopeless fit solves to the identity
+    return Equation(
+        mass, zero + terms.slope, offset, cap, load, zero + terms.ridge, terms.normalize
+    )
+
+
+def row_weights(sample: Sample, fit: Fit, terms: Coefficients) -> Tensor:
+    """``w(x_i' (slope V^-1 + shift I) x_i)`` for each row."""
+    assert terms.weight is not None
+    distances = squared_radii(sample, terms.unit) * (terms.slope * fit.distances + terms.shift)
+    return sample.counted * evaluate(terms.weight, distances, sample.directions.shape[-1])
+
+
+def share_off_centre(sample: Sample) -> Tensor:
+    """The ``gain`` that turns a mean over the rows off the centre into one over all rows."""
+    return sample.size / sample.counted.sum(-1, keepdim=True).clamp_min(1)
+
+
+def solve_unnormalized(
+    sample: Sample, terms: Coefficients, solver: SolverOptions, convex: bool = False
+) -> Fit:
+    """``solve`` with neither normalisation nor load, where rows on the centre matter.
+
+    Multiplying the equation by the shrunk precision and taking traces shows that it has no
+    solution unless ``kappa`` times the share of other rows exceeds ``slope * p``.
+    ``convex`` says that ``slope + shift = 1``.
+    """
+    assert terms.weight is not None
+    if convex and isinstance(terms.weight, Tyler):  # its solution has trace p of its own accord
+        return solve(sample, terms, solver)
+    p, gain = sample.directions.shape[-1], share_off_centre(sample)
+    exists = terms.weight._terms(p).kappa * gain > terms.slope * p
+    exists = exists | (torch.zeros_like(gain) + terms.shift < 0)
+    return solve(sample, terms._replace(gain=gain, normalize=False), solver, exists=exists)
+
+
+def moments(sample: Sample, solver: SolverOptions, ridge: Tensor | float) -> Fit:
+    """The sample covariance about the sample's centre, dividing by the number of rows."""
+    unit = typical_radius(sample, solver.group).detach()
+    return solve(sample, Coefficients(None, unit=unit, ridge=ridge), solver)
+
+
+def mean(x: Tensor, counted: Tensor, group: str | None) -> Tensor:
+    """The mean of the counted rows. A second pass removes the rounding of a large offset."""
+    counted = counted.unsqueeze(-1)
+    size = ranks.all_sum(counted.sum(1), group).clamp_min(1).unsqueeze(1)
+    x = x.where(counted, 0)
+    rough = ranks.all_sum((x.detach() / size).sum(1, keepdim=True), group)
+    rest = ranks.all_sum((counted * (x - rough) / size).sum(1, keepdim=True), group)
+    return (rough + rest).squeeze(1)
+
+
+def _sample_shape(sample: Sample, group: str | None) -> Tensor:
+    """The sample covariance at trace ``p``, where the paper starts."""
+    squares = squared_radii(sample, typical_radius(sample, group))
+    total = ranks.all_sum(gram(sample.directions, squares), group).detach()
+    return total * (total.shape[-1] / trace(total).unsqueeze(-1))

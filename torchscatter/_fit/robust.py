@@ -1,0 +1,134 @@
+"""The paper's estimator with its options, as the function and the modules both use it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._math.products import gram
+from .._runtime import ranks
+from .._solve.options import SolverOptions
+from .bootstrap import bootstrap_alpha
+from .estimator import Coefficients, Fit, Sample, moments, row_weights, solve, split, typical_radius
+from .reweight import CORE, Selection, consistency, select_rows
+from .ridge import auto_ridge, training_ridge
+from .starts import is_handful
+from .weights import Tyler, Weight
+
+
+class EstimatorOptions(NamedTuple):
+    """The checked options that are not tensors. ``None`` stands for ``"auto"``."""
+
+    weight: Weight
+    ridge: float | None
+    data_scale: float | None
+    reweight: bool
+    training: bool = False  # the fit feeds running statistics, while the features still change
+    core: float = CORE  # the share of the rows that reweighting takes to be clean
+    search: bool = False  # reweighting may try many starts
+
+
+class Robust(NamedTuple):
+    """After reweighting, the sample counts only the kept rows."""
+
+    sample: Sample
+    fit: Fit
+    alpha: Tensor
+    terms: Coefficients
+    selection: Selection | None = None
+
+
+def fit_robust(
+    x: Tensor,
+    mask: Tensor | None,
+    center: Tensor | str | None,
+    alpha: Tensor | None,
+    seed: Tensor | None,
+    estimator: EstimatorOptions,
+    solver: SolverOptions,
+) -> Robust:
+    """Fit ``x``. Without ``alpha``, it is bootstrapped from ``seed``."""
+    sample = split(x, mask, center, solver)
+    ridge = _ridge(sample, estimator, solver)
+    if alpha is None:
+        assert seed is not None
+        alpha = bootstrap_alpha(sample.directions, sample.off_centre, ridge, seed, solver.group)
+    unit = (
+        1.0
+        if isinstance(estimator.weight, Tyler)
+        else unit_for(sample, estimator.data_scale, solver)
+    )
+    terms = Coefficients(estimator.weight, unit, slope=1 - alpha, shift=alpha, ridge=ridge)
+    fit = solve(sample, terms, solver, training=estimator.training)
+    if not estimator.reweight:
+        return Robust(sample, fit, alpha, terms)
+
+    find_mean = isinstance(center, str)
+    chosen = Selection(
+        *select_rows(
+            directions=sample.directions,
+            radii=sample.radii,
+            counted=sample.counted,
+            distances=fit.distances,
+            x=x,
+            find_mean=find_mean,
+            share=estimator.core,
+            search=estimator.search,
+            group=solver.group,
+        )
+    )
+    sample = split(x, chosen.kept, "mean" if find_mean else center, solver)
+    refit = _raised(moments(sample, solver, _ridge(sample, estimator, solver)), chosen.least)
+    refit = refit._replace(
+        scale=refit.scale * _trimming(estimator, *x.shape[1:]),
+        n_iter=fit.n_iter,
+        converged=fit.converged & refit.converged,
+    )
+    return Robust(sample, refit, alpha, terms, chosen)
+
+
+def weights_of(result: Robust, estimator: EstimatorOptions) -> Tensor:
+    """The ``weights`` of an estimate."""
+    sample, fit, terms = result.sample, result.fit, result.terms
+    if estimator.reweight:
+        return sample.counted.to(fit.scale.dtype)
+    if isinstance(estimator.weight, Tyler):  # the fit itself needed no unit
+        terms = terms._replace(unit=estimator.data_scale or fit.scale.sqrt())
+    return row_weights(sample, fit, terms)
+
+
+def _trimming(estimator: EstimatorOptions, n: int, p: int) -> float:
+    """The factor that makes the covariance of the kept rows consistent."""
+    return (
+        consistency(p, estimator.core) if estimator.search and is_handful(n, p) else consistency(p)
+    )
+
+
+def _raised(fit: Fit, least: Tensor) -> Fit:
+    """The fit, with the standard deviation of each column at least ``least`` before the ridge."""
+    floors = (least / fit.scale.detach().sqrt()).clamp_max(1e12).square().to(fit.scatter.dtype)
+    lack = ((1 - fit.ridge) * floors + fit.ridge - fit.scatter.diagonal(0, 1, 2)).clamp_min(0)
+    lack = lack * ((floors > 0) & fit.usable)
+    growth = 1 + lack.mean(-1, keepdim=True)
+    scatter = (fit.scatter + lack.diag_embed()) / growth.unsqueeze(-1)
+    return fit._replace(scatter=scatter, scale=fit.scale * growth, ridge=fit.ridge / growth)
+
+
+def _ridge(sample: Sample, estimator: EstimatorOptions, solver: SolverOptions) -> Tensor:
+    if estimator.ridge is not None or not estimator.training:
+        return ridge_for(sample, estimator.ridge)
+    with torch.no_grad():
+        signs = gram(sample.directions.detach(), torch.ones_like(sample.radii))
+        return training_ridge(ranks.all_sum(signs, solver.group), sample.size)
+
+
+def ridge_for(sample: Sample, ridge: float | None) -> Tensor:
+    """Resolve the ``ridge`` option."""
+    if ridge is None:
+        return auto_ridge(sample.size, sample.directions.shape[-1])
+    return torch.full_like(sample.size, ridge)
+
+
+def unit_for(sample: Sample, data_scale: float | None, solver: SolverOptions) -> Tensor | float:
+    """Resolve the ``data_scale`` option."""
+    return typical_radius(sample, solver.group) if data_scale is None else data_scale

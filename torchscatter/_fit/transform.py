@@ -1,0 +1,56 @@
+"""Whiten and score rows with a known centre and whitener, without overflow."""
+
+import torch
+from torch import Tensor
+
+from .._math.matmul import matmul
+from .._math.products import dot
+from .estimator import Fit, Sample
+
+Affine = tuple[Tensor, Tensor] | None  # weight and bias
+
+
+def _in_steps(centred: Tensor, whitener: Tensor) -> tuple[Tensor, Tensor]:
+    """The whitened rows as a product: rows that are safe to square, and a size for each."""
+    size = centred.detach().abs().amax(-1, keepdim=True).clamp_min(1)
+    return matmul(centred / size, whitener), size
+
+
+def whitened(centred: Tensor, whitener: Tensor, radius: float | None, affine: Affine) -> Tensor:
+    """Whiten, pull rows that land outside ``radius`` back onto its sphere, scale and shift."""
+    if radius is None:
+        return _linear(centred, whitener, affine)
+    rows, size = _in_steps(centred, whitener)
+    length = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
+    white = rows / torch.maximum(length / radius, size.reciprocal())
+    return white if affine is None else torch.addcmul(affine[1], white, affine[0])
+
+
+def whitened_sample(
+    sample: Sample, fit: Fit, whitener: Tensor, radius: float | None, affine: Affine
+) -> Tensor:
+    """``whitened`` for the fitted rows, whose lengths are known, by their scatter's whitener."""
+    sizes, deviation = sample.radii.where(sample.off_centre, 1), fit.scale.sqrt()
+    if radius is not None:
+        limits = radius * deviation / fit.distances.where(sample.off_centre, 1).sqrt()
+        sizes = limits.where(sample.off_centre & (limits < sizes), sizes)
+    return _linear(sample.directions * (sizes / deviation).unsqueeze(-1), whitener, affine)
+
+
+def _linear(centred: Tensor, whitener: Tensor, affine: Affine) -> Tensor:
+    if affine is None:
+        return matmul(centred, whitener)
+    return matmul(centred, whitener * affine[0]).add_(affine[1])
+
+
+def squared_distances(centred: Tensor, whitener: Tensor) -> Tensor:
+    """Squared whitened lengths, saturating below the dtype's limit. Bad rows give NaN."""
+    rows, size = _in_steps(centred, whitener)
+    bound = (torch.finfo(rows.dtype).max / (4 * rows.shape[-1])) ** 0.5
+    rows = (rows * size).clamp(-bound, bound)
+    return dot(rows, rows)
+
+
+def saturate(scores: Tensor, dtype: torch.dtype) -> Tensor:
+    """Cast scores, holding those too large for ``dtype`` at its largest value."""
+    return scores.clamp_max(min(torch.finfo(dtype).max, torch.finfo(scores.dtype).max)).to(dtype)

@@ -1,0 +1,97 @@
+"""A layer's output, from the batch's own statistics or from given ones."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from .._fit import transform
+from .._fit.robust import Robust
+from .._math import roots
+from .._runtime import ranks
+from .._runtime.convert import cast
+from .._runtime.precision import without_autocast
+from .._solve.stopping import Status
+from .choice import choose_route, decline
+from .layout import Layout
+from .request import Output, Request, Statistics
+from .shortcut_fit import Options, fit_by_shortcut
+from .shortcut_whitening import whiten_by_shortcut
+
+
+def by_batch(
+    x: Tensor, layout: Layout, request: Request, output: Output
+) -> tuple[Tensor, Statistics]:
+    """Fit ``x``, and transform it by that fit."""
+    rows = layout.flatten(x)
+    with without_autocast(rows):
+        if choose_route(x, layout.groups, request, output) == "shortcut":
+            options = Options.of(request)
+            if not isinstance(fit := fit_by_shortcut(rows, options), Status):
+                shaping = output.method, output.radius, output.affine(1, rows.dtype)
+                white = whiten_by_shortcut(rows, fit, options, *shaping)
+                return layout.restore(white, x), Statistics(fit.location, fit.scatter * fit.scale)
+            decline(f"the fit ended as {fit.name}")
+        result, statistics = by_torch(rows, request, output)
+    return _restore(result, x, layout, request.mask, output), statistics
+
+
+def by_torch(rows: Tensor, request: Request, output: Output) -> tuple[Tensor, Statistics]:
+    """The reference route of ``by_batch``, on ``(b, n, p)`` rows."""
+    found = request.fit(rows)
+    sample, fit, mask = found.sample, found.fit, request.mask
+    whitener = roots.whitener(fit.scatter, output.method)
+    if output.scoring or request.estimator.reweight:
+        counted = rows.isfinite().all(-1) if mask is None else rows.isfinite().all(-1) & mask
+        whitener = whitener / fit.scale.sqrt().unsqueeze(-1)
+        result = _transform(rows, fit.location, whitener, counted, output)
+    else:
+        counted, affine = sample.counted, output.affine(rows.shape[0], rows.dtype)
+        result = transform.whitened_sample(sample, fit, whitener, output.radius, affine)
+    # Added last, so that a loss which skips the bad rows has finite gradients.
+    marks = torch.zeros_like(sample.radii).where(counted, math.nan)
+    result = result.add_(marks if output.scoring else marks.unsqueeze(-1))
+    return result, statistics_of(found, request.solver.group)
+
+
+def statistics_of(found: Robust, group: str | None) -> Statistics:
+    """What running statistics take from a fit."""
+    fit, located = found.fit, ranks.row_sum(found.sample.counted, group) > 1
+    covariance = fit.scatter.detach() * fit.scale.detach().unsqueeze(-1)
+    return Statistics(fit.location.detach(), covariance, located, fit.usable)
+
+
+def by_statistics(
+    x: Tensor,
+    layout: Layout,
+    mask: Tensor | None,
+    location: Tensor,
+    whitener: Tensor,
+    output: Output,
+) -> Tensor:
+    """Transform ``x`` by a ``(b, p)`` location and a ``(b, p, p)`` whitener."""
+    with without_autocast(x):
+        result = _transform(layout.flatten(x), location, whitener, mask, output)
+    return _restore(result, x, layout, mask, output)
+
+
+def _transform(
+    rows: Tensor, location: Tensor, whitener: Tensor, mask: Tensor | None, output: Output
+) -> Tensor:
+    centred = rows - cast(location, rows.dtype).unsqueeze(1)
+    centred = centred if mask is None else centred.where(mask.unsqueeze(-1), 0)
+    whitener = cast(whitener, rows.dtype)
+    if output.scoring:
+        return transform.squared_distances(centred, whitener)
+    affine = output.affine(rows.shape[0], rows.dtype)
+    return transform.whitened(centred, whitener, output.radius, affine)
+
+
+def _restore(
+    result: Tensor, x: Tensor, layout: Layout, mask: Tensor | None, output: Output
+) -> Tensor:
+    if mask is not None:
+        result = result.where(mask if output.scoring else mask.unsqueeze(-1), 0)
+    if output.scoring:
+        return layout.restore_scores(transform.saturate(result.sum(0), x.dtype), x)
+    return layout.restore(result, x)

@@ -1,0 +1,1 @@
+"""How routines meet torch: operators, sums over ranks, precision, and its private interfaces."""

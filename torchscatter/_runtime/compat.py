@@ -1,0 +1,90 @@
+"""Every private or recent interface of torch that the library uses.
+
+Each is looked up when it is needed, and has a slower but safe way on if it is gone.
+"""
+
+import concurrent.futures
+import contextlib
+import importlib
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+from torch.fx.experimental import symbolic_shapes
+
+_T = TypeVar("_T")
+
+
+def is_plain_eager(*args: Any) -> bool:
+    """Whether the tensors hold real values, with no tracer or transform looking on.
+
+    If torch cannot say, they are taken not to, and every call goes through an operator.
+    """
+    try:
+        for a in args:
+            if isinstance(a, Tensor) and not (type(a) is Tensor and torch._C._has_storage(a)):
+                return False
+        if torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack():
+            return False
+    except AttributeError:
+        return False
+    return not (torch.jit.is_tracing() or args[0].is_meta)
+
+
+def is_tracked(*args: Any) -> bool:
+    """Whether either mode of autograd might be following an argument."""
+    if getattr(forward_ad, "_current_level", 0) >= 0:
+        return True
+    return torch.is_grad_enabled() and any(getattr(a, "requires_grad", False) for a in args)
+
+
+def below_autograd() -> contextlib.AbstractContextManager[Any]:
+    """Skip the bookkeeping of gradients, views and in-place steps."""
+    guard: Any = getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", torch.no_grad)
+    return guard()
+
+
+def is_exporting() -> bool:
+    """``torch.compiler.is_exporting``. Before torch 2.7 only non-strict export can be told."""
+    if hasattr(torch.compiler, "is_exporting"):
+        return torch.compiler.is_exporting()
+    return torch.compiler.is_compiling() and not torch.compiler.is_dynamo_compiling()
+
+
+def untraced(function: Callable[[], _T]) -> _T:
+    """Call ``function`` on real tensors in the middle of a trace. Tracers are local to a thread."""
+    with concurrent.futures.ThreadPoolExecutor(1) as pool:
+        return pool.submit(function).result()
+
+
+def constant(value: Any) -> Any:
+    """A plain number for one that a compiler has made symbolic."""
+    if not torch.compiler.is_compiling() and isinstance(value, (int, float)):
+        return value
+    return symbolic_shapes.guard_scalar(value) if _TRACES_GUARDS else value
+
+
+_TRACES_GUARDS = hasattr(symbolic_shapes, "guard_scalar") and torch.__version__ >= "2.7"
+
+
+def process_group(name: str) -> Any:
+    """The group of this name, or ``None`` if torch cannot look it up."""
+    resolve = _find("torch.distributed.distributed_c10d", "_resolve_process_group")
+    return resolve and resolve(name)
+
+
+def register_container(
+    cls: type, flatten: Callable[..., Any], unflatten: Callable[..., Any], name: str
+) -> None:
+    """Let instances pass through ``torch.func`` and export. Without it, only their fields can."""
+    if register := _find("torch.utils._pytree", "register_pytree_node"):
+        register(cls, flatten, unflatten, serialized_type_name=name)
+
+
+def _find(module: str, name: str) -> Any:
+    try:
+        return getattr(importlib.import_module(module), name, None)
+    except ImportError:
+        return None

@@ -1,0 +1,119 @@
+"""The one linear system that every derivative of the fixed point needs:
+
+    v = rhs + gain * (K v + spread * sum(collect * v)),       K_ij = (left_i' right_j)^2
+
+``K v`` costs two products with the rows, so ``K`` is never formed for large ``n``. The
+transpose is the same system with the sides swapped, so its derivatives call it again.
+"""
+
+import functools
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._math import tiled
+from .._math.matmul import bmm
+from .._math.products import dot, gram, quadratic, symmetric
+from .._runtime import ranks
+from .._runtime.operators import operator
+from .diagnosis import warn_if_adjoint_unconverged
+from .loop import MOST_LEVERAGE, Step, iterate
+from .stopping import Policy
+
+_SLACK = 10  # this solve gives only a correction to the gradient, and returns one step ahead
+_TIGHTEST = 1e-12  # rounding keeps the relative residual from going much lower
+
+
+def _vjp(at: Any, outputs: tuple[Tensor, ...], cotangent: Tensor) -> dict[str, Tensor]:
+    (v,) = outputs
+    swapped = at._replace(left=at.right, right=at.left, spread=at.collect, collect=at.spread)
+    u = linear_solve(*swapped._replace(rhs=at.gain * cotangent))
+    turned_left, total_v = _halves(at, v)
+    turned_right, total_u = _halves(swapped, u)
+    g_rhs = cotangent + dot(turned_right, at.right) + at.collect * total_u
+    return {
+        "rhs": g_rhs,
+        "gain": g_rhs * (dot(turned_left, at.left) + at.spread * total_v),
+        "left": 2 * u.unsqueeze(-1) * turned_left,
+        "right": 2 * v.unsqueeze(-1) * turned_right,
+        "spread": u * total_v,
+        "collect": v * total_u,
+    }
+
+
+def _jvp(at: Any, outputs: tuple[Tensor, ...], d: Any) -> tuple[Tensor, ...]:
+    (v,) = outputs
+    turned, total = _halves(at, v)
+    d_gram = ranks.all_sum(2 * symmetric(bmm((d.right * v.unsqueeze(-1)).mT, at.right)), at.group)
+    d_kernel = 2 * dot(turned, d.left) + quadratic(at.left, d_gram)
+    d_rank_one = d.spread * total + at.spread * ranks.row_sum(d.collect * v, at.group)
+    direct = d.rhs + d.gain * (dot(turned, at.left) + at.spread * total)
+    return (linear_solve(*at._replace(rhs=direct + at.gain * (d_kernel + d_rank_one))),)
+
+
+def _halves(at: Any, v: Tensor) -> tuple[Tensor, Tensor]:
+    """Rows whose inner products with ``left`` are ``K v``, and ``sum(collect * v)``."""
+    turned = bmm(at.left, ranks.all_sum(gram(at.right, v), at.group))
+    return turned, ranks.row_sum(at.collect * v, at.group)
+
+
+@operator(
+    "linear_solve", lambda rhs, *_: rhs.new_empty(rhs.shape), vjp=_vjp, jvp=_jvp, differentiable=1
+)
+def linear_solve(
+    rhs: Tensor,
+    gain: Tensor,
+    left: Tensor,
+    right: Tensor,
+    spread: Tensor,
+    collect: Tensor,
+    natural: Tensor,
+    tol: float,
+    max_iter: int,
+    group: str | None,
+) -> Tensor:
+    """Solve for ``v``, judging the error of ``natural * v`` against ``natural * rhs``.
+
+    A non-finite ``rhs`` gives NaN without a warning: that is how a gradient scaler learns
+    of an overflow.
+    """
+    if len(rhs) == 0:
+        return rhs.clone()
+    natural = natural.where(natural > 0, 1).double().unsqueeze(-1)
+    target = rhs.unsqueeze(-1) * natural
+    size = ranks.reduce(target.square().sum(1, keepdim=True), group).sqrt_()
+    if not all(1e-140 < s < 1e140 for s in size.flatten().tolist()):
+        size = ranks.reduce(target.abs().sum(1, keepdim=True), group)
+    target = (target / size).nan_to_num_(0, 0, 0)
+
+    # K_ii = natural_i^2, so the diagonal can be moved to the left-hand side and divided out.
+    gain = gain.unsqueeze(-1) * natural
+    leverage = (gain * natural).clamp_(0, MOST_LEVERAGE)
+    stretch = 1 / (1 - leverage)
+    target, gain = target * stretch, gain * stretch
+    rank_one = gain * spread.unsqueeze(-1), (collect.unsqueeze(-1) / natural).mT
+    operands = [target, gain, 1 - stretch, *rank_one, natural]
+    policy = Policy(max(_SLACK * tol, _TIGHTEST), max_iter, group)
+    solution = iterate(functools.partial(_step, group), target, [left, right], operands, policy)
+    warn_if_adjoint_unconverged(max(solution.residuals), policy.tol, max_iter)
+    return (solution.image * size / natural).squeeze(-1).to(rhs.dtype)
+
+
+def _step(
+    group: str | None,
+    state: Tensor,
+    dtype: torch.dtype,
+    left: Tensor,
+    right: Tensor,
+    target: Tensor,
+    gain: Tensor,
+    diagonal: Tensor,
+    spread: Tensor,
+    collect: Tensor,
+    natural: Tensor,
+) -> Step:
+    pooled = ranks.reduce(tiled.gram(right, (state / natural).to(dtype)), group)
+    total = ranks.reduce(torch.bmm(collect, state), group)
+    image = target.addcmul(gain, tiled.quadratic(left, pooled))
+    return Step(image.addcmul_(diagonal, state).addcmul_(spread, total))

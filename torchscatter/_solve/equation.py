@@ -1,0 +1,220 @@
+"""The one estimating equation behind every iterative estimator, and its forward solve.
+
+For unit directions ``e_i``, the scatter ``V`` is the fixed point of
+
+    distances_i    = e_i' V^-1 e_i
+    coefficients_i = mass_i / max(slope * distances_i + offset_i, cap_i)
+    S              = sum_i coefficients_i e_i e_i' + load I
+    V              = (1 - ridge) p S / tr S + ridge I        (or V = S, if not normalised)
+
+The paper's estimator has ``slope = 1 - alpha`` and ``offset = alpha``. Its three weight
+functions differ only in ``mass``, ``offset`` and ``cap``; ``load`` gives the estimators
+that shrink the covariance instead. The unknown is ``log(coefficients)``.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._math import tiled
+from .._math.products import dot, identity, symmetric
+from .._math.roots import inverse, inverse_cholesky
+from .._runtime import ranks
+from .._runtime.convert import to_device
+from .._runtime.operators import operator
+from . import implicit
+from .loop import MOST_LEVERAGE, Step, iterate
+from .options import SolverOptions
+from .stopping import Policy, Status, as_residuals, has_solution
+
+
+class Equation(NamedTuple):
+    """Rows without a direction need zero mass and a positive offset."""
+
+    mass: Tensor  # (b, n)
+    slope: Tensor  # (b, 1)
+    offset: Tensor  # (b, n)
+    cap: Tensor | None  # (b, n)
+    load: Tensor  # (b, 1)
+    ridge: Tensor  # (b, 1)
+    normalize: bool
+
+
+def solve_equation(
+    directions: Tensor,
+    active: Tensor,
+    equation: Equation,
+    start: Tensor | None,
+    solver: SolverOptions,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The scatter, the distances, the residual and the number of steps."""
+    return _fixed_point(
+        directions=directions,
+        active=active,
+        mass=equation.mass,
+        slope=equation.slope,
+        offset=equation.offset,
+        cap=equation.cap,
+        load=equation.load,
+        ridge=equation.ridge,
+        start=start,
+        normalize=equation.normalize,
+        stop=solver.stop,
+        tol=solver.tol,
+        max_iter=solver.max_iter,
+        group=solver.group,
+    )
+
+
+def _fake(directions: Tensor, *_: Any) -> tuple[Tensor, ...]:
+    b, n, p = directions.shape
+    empty = directions.new_empty
+    return (
+        empty(b, p, p),
+        empty(b, n),
+        empty(b, 1, dtype=torch.float64),
+        empty(b, 1, dtype=torch.int64),
+    )
+
+
+@operator(
+    "fixed_point", _fake, vjp=implicit.vjp, jvp=implicit.jvp, differentiable=2, forget=["start"]
+)
+def _fixed_point(
+    directions: Tensor,
+    active: Tensor,
+    mass: Tensor,
+    slope: Tensor,
+    offset: Tensor,
+    cap: Tensor | None,
+    load: Tensor,
+    ridge: Tensor,
+    start: Tensor | None,
+    normalize: bool,
+    stop: str,
+    tol: float,
+    max_iter: int,
+    group: str | None,
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """A singular fit gives the identity, and says so in its residual: see ``has_solution``.
+
+    ``stop`` is ``"relative"``, the root mean square change in the unknown, or one of the paper's
+    rules, which take plain steps: ``"scatter"``, or ``"either"`` of scatter and shrunk precision.
+    """
+    if len(directions) == 0:
+        return _fake(directions)  # type: ignore[return-value]
+    p, dtype = directions.shape[-1], directions.dtype
+    eye, tiny = identity(directions), torch.finfo(dtype).tiny
+    counts = ranks.reduce(active.sum(-1, keepdim=True), group).clamp_min_(1).double()
+    # A small fit is bound by the number of operations, so constants are folded in first:
+    # 1 / c = max(rise * distance + base, floor), and V = S / (share * tr S) + ridge I.
+    terms = _per_mass(mass, slope, offset, cap)
+    sizes, loads, ridges = torch.cat([counts, load, ridge], 1).T.tolist()
+    share = ((1 - ridge) * p).clamp_min_(tiny**0.5).reciprocal_() if normalize else None
+
+    level, stretch = None, counts.new_ones(len(counts), 1, 1)
+    if normalize and stop == "relative":
+        # Normalisation undoes a move that all rows share, so drop that part. And a row's
+        # own leverage undoes a known share of its move, so lengthen the rest.
+        level = (active / counts * (load == 0) if any(loads) else active / counts).unsqueeze(1)
+        leverage = (slope * (p if cap is None else 0) / counts) / (slope + offset)
+        stretch = (active / (1 - leverage.clamp_max_(MOST_LEVERAGE))).unsqueeze(-1)
+    load_, ridge_ = load if any(loads) else None, ridge if any(ridges) else None
+
+    first, previous = active.unsqueeze(-1), None
+    if start is not None:
+        first = tiled.squared_norms(directions, inverse_cholesky(start))
+    if stop != "relative":
+        start = eye.expand(len(directions), p, p) if start is None else start
+        previous = torch.stack([start, inverse(start)], 1)
+    solution = iterate(
+        functools.partial(_step, eye, stop, group),
+        _log_inverse(first, *terms).neg_(),
+        [directions],
+        [load_, ridge_, share, level, stretch, previous, slope, *terms],
+        Policy(tol, max_iter, group, mix=stop == "relative"),
+        [size**0.5 for size in sizes] if stop == "relative" else None,
+    )
+
+    scatter, distances, factor = solution.extras
+    scatter, distances = symmetric(scatter), distances.squeeze(-1)
+    checked = zip(solution.statuses, is_singular(scatter, factor, ridges), strict=True)
+    statuses = [Status.SINGULAR if singular else status for status, singular in checked]
+    residual = to_device(as_residuals(statuses, solution.residuals), eye).unsqueeze(1)
+    if Status.SINGULAR in statuses:
+        sound = has_solution(residual)
+        scatter = scatter.where(sound.unsqueeze(-1), eye)
+        distances = distances.where(sound, active.to(dtype))
+    return scatter, distances, residual, to_device([[n] for n in solution.n_iter], eye)
+
+
+def is_singular(scatter: Tensor, factor: Tensor, ridges: list[float]) -> list[bool]:
+    """Cholesky can pass a singular matrix on rounding errors; variance inflation cannot."""
+    eps = torch.finfo(scatter.dtype).eps
+    resolved = [ridge > 2 * eps * scatter.shape[-1] for ridge in ridges]  # which rules it out
+    if all(resolved):
+        return [False] * len(ridges)
+    inflation = (dot(factor, factor) * scatter.diagonal(0, 1, 2)).amax(-1).tolist()
+    return [
+        not (safe or found < 0.1 / eps) for safe, found in zip(resolved, inflation, strict=True)
+    ]
+
+
+def _per_mass(mass: Tensor, *terms: Tensor | None) -> list[Tensor | None]:
+    inverse_mass = mass.double().clamp_min(1e-280).reciprocal_().unsqueeze(-1)
+    return [None if term is None else inverse_mass * term.unsqueeze(-1) for term in terms]
+
+
+def _log_inverse(distances: Tensor, *terms: Any) -> Tensor:
+    """``-log(coefficients)``."""
+    rise, base, floor = terms
+    inverses = torch.addcmul(base, rise, distances)
+    return (inverses if floor is None else inverses.clamp_(min=floor)).log_()
+
+
+def _step(
+    eye: Tensor,
+    stop: str,
+    group: str | None,
+    state: Tensor,
+    dtype: torch.dtype,
+    directions: Tensor,
+    load: Tensor | None,
+    ridge: Tensor | None,
+    share: Tensor | None,
+    level: Tensor | None,
+    stretch: Tensor,
+    previous: Tensor | None,
+    slope: Tensor,
+    *terms: Tensor | None,
+) -> Step:
+    coefficients = state.exp()
+    if dtype != state.dtype or dtype != eye.dtype:
+        coefficients, eye = coefficients.to(dtype), eye.to(dtype)
+    scatter = ranks.reduce(tiled.gram(directions, coefficients), group)
+    diagonal = scatter.diagonal(0, 1, 2)
+    if load is not None:
+        diagonal += load
+    if share is not None:
+        scatter /= diagonal.sum(1, keepdim=True).mul_(share).unsqueeze(2)
+    if ridge is not None:
+        diagonal += ridge
+    factor, failure = tiled.inverse_factor(scatter, eye)
+    distances = tiled.squared_norms(directions, factor)
+
+    excess = _log_inverse(distances, *terms).add_(state)
+    if level is not None:
+        excess -= ranks.reduce(torch.bmm(level, excess), group)
+    image = state.addcmul(stretch, excess, value=-1)
+
+    residual = None
+    if previous is not None:
+        current = torch.stack([scatter, factor @ factor.mT], 1)
+        changes = torch.linalg.matrix_norm(current - previous, keepdim=True)
+        residual, in_precision = changes.unbind(1)
+        if stop == "either":
+            residual = torch.minimum(residual, slope.unsqueeze(-1) * in_precision)
+        previous.copy_(current)
+    return Step(image, (scatter, distances, factor), residual, failure)

@@ -1,0 +1,1 @@
+"""Data as users pass it: arrays, frames, column names and units."""
