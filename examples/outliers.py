@@ -25,7 +25,8 @@ def failure(axes: Axes, title: str, x: Tensor, odd: Tensor) -> None:
     detector = ts.OutlierDetector().fit(x)
     print(f"{title}: {detector.predict(x[odd]).double().mean():.0%} of the outliers are flagged")
     grid = torch.meshgrid(torch.linspace(-14, 14, 200), torch.linspace(-5, 5, 100), indexing="xy")
-    axes.contour(*grid, detector.p_value(torch.stack(grid, -1)), [0.01], colors="tab:blue")
+    heights = detector.p_value(torch.stack(grid, -1))
+    axes.contour(*(t.numpy() for t in (*grid, heights)), [0.01], colors="tab:blue")
     axes.scatter(*x.T, 4, ["red" if flag else "grey" for flag in odd])
     axes.set(title=f"{title} (line: p = 0.01)")
 

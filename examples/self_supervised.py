@@ -87,6 +87,7 @@ def accuracy(
     batches = (seen[torch.randperm(TRAINING)[:PAIRS]] for _ in range(steps))
     lightning.Trainer(max_epochs=1, accelerator="cpu", barebones=True).fit(model, batches)
     features = model(images).detach()
+    features, labels = features.numpy(), labels.numpy()
     neighbours = KNeighborsClassifier(5).fit(features[:TRAINING], labels[:TRAINING])
     return 100 * neighbours.score(features[TRAINING:], labels[TRAINING:])
 

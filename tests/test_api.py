@@ -23,7 +23,7 @@ def signature(function):
 
 def public_api():
     """A line for each public name, and for each method and property of a public class."""
-    for suffix in ("", ".functional", ".theory", ".simulation", ".lightning"):
+    for suffix in ("", ".functional", ".theory", ".simulation", ".lightning", ".sklearn"):
         module = importlib.import_module(f"torchscatter{suffix}")
         for name in module.__all__:
             value, path = getattr(module, name), f"{module.__name__}.{name}"
@@ -58,7 +58,7 @@ def test_stored_state_dicts_load(name, module):
     module.eval().load_state_dict(stored["state"])
     close(module(stored["input"]), stored["output"], 1e-12)
     if "p_value" in stored:
-        close(module.p_value(stored["input"]), stored["p_value"], 0)
+        close(module.p_value(stored["input"]), stored["p_value"], 1e-13)  # SciPy versions differ
 
 
 def test_the_released_operators_keep_their_schemas():
@@ -67,6 +67,7 @@ def test_the_released_operators_keep_their_schemas():
         assert str(getattr(torch.ops.torchscatter, name).default._schema) == schema
 
 
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="the program was saved by torch 2.13")
 def test_a_released_training_program_runs():
     program = torch.export.load(FIXTURES / "training-v1.pt2").module()
     stored = torch.load(FIXTURES / "training-v1.pt", weights_only=True)

@@ -158,7 +158,8 @@ def everything(rank, size):
     check_a_group_without_the_host(rank, size)
     check_layer(rank, rows(100, 3).repeat(1, 2), (70, 30, 0)[:size], {})
     if size == 2:
-        check_fully_shard(rank, size)
+        if torch.__version__ >= "2.7":  # before that it needs a GPU
+            check_fully_shard(rank, size)
         check_ddp_and_compile(rank, size)
 
 

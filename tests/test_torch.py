@@ -139,7 +139,7 @@ def test_onnx(options):
     layer, x = trained(**options).eval(), 2 * torch.randn(7, 6, 3)
     shapes = [{0: torch.export.Dim.DYNAMIC}]
     program = torch.onnx.export(
-        layer, (torch.randn(4, 6, 3),), dynamic_shapes=shapes, verbose=False
+        layer, (torch.randn(4, 6, 3),), dynamic_shapes=shapes, dynamo=True, verbose=False
     )
     session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
     close(session.run(None, {"x": x.numpy()})[0], layer(x), 1e-6)

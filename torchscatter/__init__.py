@@ -37,6 +37,6 @@ __all__ = [
 
 def __getattr__(name: str) -> _ModuleType:
     """Import the heavier submodules on first use."""
-    if name in ("lightning", "simulation"):
+    if name in ("lightning", "simulation", "sklearn"):
         return _importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -11,7 +11,7 @@ from ._math.roots import inverse
 from ._options import check_format
 from ._runtime.compat import register_container
 from ._runtime.precision import without_autocast
-from ._tables.inputs import Columns
+from ._tables.frames import Columns
 
 _FORMAT = 1
 

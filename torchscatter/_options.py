@@ -12,6 +12,7 @@ from ._fit.robust import EstimatorOptions
 from ._fit.weights import as_weight
 from ._solve.diagnosis import require
 from ._solve.options import SolverOptions
+from ._tables.frames import Columns
 from ._tables.inputs import as_tensor, broadcast
 
 MAX_ITER = 500
@@ -78,14 +79,18 @@ def alpha_for(alpha: Any, like: Tensor) -> Tensor | float | None:
     return per_fit("alpha", alpha, like)
 
 
-def center_for(center: Any, like: Tensor, named: str = "median") -> Tensor | str | None:
+def center_for(
+    center: Any, like: Tensor, named: str = "median", columns: Columns = None
+) -> Tensor | str | None:
     """The ``center`` option for ``like``, ``(..., n, p)``; a point becomes ``(b, p)``."""
     if center is None or (isinstance(center, str) and center == named):
         return center
     if isinstance(center, str):
         raise ValueError(f"center must be {named!r}, None or a point, got {center!r}.")
     shape = (*like.shape[:-2], like.shape[-1])
-    point = broadcast(as_tensor(center, "center").to(like), shape, "center", "one point a fit")
+    point = broadcast(
+        as_tensor(center, "center", columns).to(like), shape, "center", "one point a fit"
+    )
     point = point.reshape(-1, shape[-1])
     return require(point, point.isfinite(), "center holds NaN or infinity. Pass a finite point.")
 

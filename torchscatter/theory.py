@@ -17,6 +17,7 @@ from ._math import products, roots
 from ._math.matmul import matmul
 from ._solve.diagnosis import require
 from ._tables import inputs
+from ._tables.frames import Columns, columns_of
 
 __all__ = [
     "breakdown_bounds",
@@ -80,7 +81,7 @@ def penalized_objective(x: Any, precision: Any, alpha: float, weight: str | Weig
         alpha: At least 0.
         weight: As in ``robust_scatter``.
     """
-    omega = _positive_definite(precision, "precision")
+    omega = _positive_definite(precision, "precision", columns_of(x))
     rows = inputs.as_rows(inputs.as_sample(x), omega.shape[-1], None).to(omega)
     rows = require(rows, rows.isfinite(), "x holds NaN or infinity. Remove those rows.")
     distances = products.dot(matmul(rows, omega), rows)
@@ -112,8 +113,8 @@ def coupon_collector(n: int, distinct: int | None = None) -> float:
     return bootstrap.coupon_draws(n, distinct)
 
 
-def _positive_definite(data: Any, name: str) -> Tensor:
-    matrix = inputs.as_square(data, name)
+def _positive_definite(data: Any, name: str, columns: Columns = None) -> Tensor:
+    matrix = inputs.as_square(data, name, columns)
     holds = roots.inverse_cholesky(matrix.detach().double()).isfinite()
     return require(matrix, holds, f"{name} must be finite and positive definite.")
 
@@ -121,6 +122,7 @@ def _positive_definite(data: Any, name: str) -> Tensor:
 def _relative_eigenvalues(first: Any, second: Any) -> Tensor:
     matrix = _positive_definite(first, "first")
     factor = roots.inverse_cholesky(matrix.double())
-    other = inputs.as_rows(_positive_definite(second, "second"), factor.shape[-1], None)
+    other = _positive_definite(second, "second", columns_of(first))
+    other = inputs.as_rows(other, factor.shape[-1], None)
     values: Tensor = torch.linalg.eigvalsh(factor.mT @ other.to(factor) @ factor)
     return values.to(matrix.dtype)

@@ -99,6 +99,41 @@ def gaussian_tail(distribution: Tensor, scores: Tensor) -> Tensor:
     return torch.as_tensor(tail, device=scores.device)
 
 
+def tabulate_mixture(
+    distribution: np.ndarray, offsets: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """The table of a Gaussian row's score, if it gets each of ``offsets`` with these chances."""
+    factor, top, bottom = distribution
+    reach = factor * special.fdtri(top, bottom, 1 - 1e-6) + offsets.max()
+    scores = np.r_[reach * np.linspace(1e-3, 1, _KNOTS) ** 2, reach * np.exp(_BEYOND[:100])]
+    tails = special.fdtrc(top, bottom, (scores[:, None] - offsets).clip(0) / factor) @ shares
+    return np.log([scores, tails.clip(1e-300, 1)])
+
+
+def fit_tails(scores: Tensor, absent: Tensor | None, gaussian: np.ndarray) -> Tensor:
+    """``gaussian``, with a factor and a ``bottom`` that match the spread of the lower scores."""
+    present = 1.0 if absent is None else (~absent).double().mean(1).cpu().numpy()
+    _, top, bottom = gaussian
+    levels, bottoms = np.array([0.15, 0.65]), np.geomspace(bottom, min(bottom, _HEAVIEST), 64)
+    low, high = np.quantile(scores.cpu().numpy() / present, levels).clip(1e-12, 1e300)
+    with np.errstate(all="ignore"):
+        marks = special.fdtri(top * np.median(present), bottoms[:, None], levels)
+        best = np.abs(np.log(marks[:, 1] / marks[:, 0] * low / high)).argmin()
+    return scores.new_tensor([high / marks[best, 1], top, bottoms[best]])
+
+
+def as_if_complete(tails: Tensor, scores: Tensor, absent: Tensor) -> Tensor:
+    """The scores that are as rare with all cells, as ``scores`` are without the ``absent`` ones."""
+    (factor, top, bottom), short = tails.tolist(), absent.any(1)
+    given, present = (
+        t.cpu().numpy() for t in (scores.detach()[short], (~absent[short]).double().mean(1))
+    )
+    with np.errstate(all="ignore"), special.errstate(all="ignore"):
+        chances = special.fdtrc(top * present, bottom, given / (factor * present)).clip(1e-100)
+        found = factor * bottom / top * (1 / special.betaincinv(bottom / 2, top / 2, chances) - 1)
+    return scores.masked_scatter(short, scores.new_tensor(np.maximum(given, found)))
+
+
 def _count_below(ordered: Tensor, values: Tensor) -> Tensor:
     if compat.is_exporting():  # ONNX has no binary search
         return (ordered < values.unsqueeze(-1)).sum(-1)

@@ -10,6 +10,7 @@ from .._math import chi_square
 from .._math.products import gram, identity, trace
 from .._math.quantiles import median, spread_median
 from .._runtime import ranks
+from .._runtime.compat import replace
 from .._solve.centering import centre
 from .._solve.diagnosis import review, scale_range
 from .._solve.equation import Equation, solve_equation
@@ -159,7 +160,7 @@ def _equation(sample: Sample, terms: Coefficients, solvable: Tensor) -> Equation
     kappa, softening, threshold = (1, 0, 0) if terms.weight is None else terms.weight._terms(p)
     mass = sample.off_centre * (solvable / sample.size.clamp_min(1) * (kappa * terms.gain))
     if terms.weight is None:
-        mass, terms = mass * squared_radii(sample, terms.unit), terms._replace(slope=0, shift=1)
+        mass, terms = mass * squared_radii(sample, terms.unit), replace(terms, slope=0, shift=1)
     offset, cap = ~sample.off_centre + (zero + terms.shift), None
     if softening or threshold:
         inverse_squares = torch.exp(-2 * log_radii(sample, terms.unit))
@@ -198,7 +199,7 @@ def solve_unnormalized(
     p, gain = sample.directions.shape[-1], share_off_centre(sample)
     exists = terms.weight._terms(p).kappa * gain > terms.slope * p
     exists = exists | (torch.zeros_like(gain) + terms.shift < 0)
-    return solve(sample, terms._replace(gain=gain, normalize=False), solver, exists=exists)
+    return solve(sample, replace(terms, gain=gain, normalize=False), solver, exists=exists)
 
 
 def moments(sample: Sample, solver: SolverOptions, ridge: Tensor | float) -> Fit:

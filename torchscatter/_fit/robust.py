@@ -7,6 +7,7 @@ from torch import Tensor
 
 from .._math.products import gram
 from .._runtime import ranks
+from .._runtime.compat import replace
 from .._solve.options import SolverOptions
 from .bootstrap import bootstrap_alpha
 from .estimator import Coefficients, Fit, Sample, moments, row_weights, solve, split, typical_radius
@@ -79,7 +80,8 @@ def fit_robust(
     )
     sample = split(x, chosen.kept, "mean" if find_mean else center, solver)
     refit = _raised(moments(sample, solver, _ridge(sample, estimator, solver)), chosen.least)
-    refit = refit._replace(
+    refit = replace(
+        refit,
         scale=refit.scale * _trimming(estimator, *x.shape[1:]),
         n_iter=fit.n_iter,
         converged=fit.converged & refit.converged,
@@ -93,7 +95,7 @@ def weights_of(result: Robust, estimator: EstimatorOptions) -> Tensor:
     if estimator.reweight:
         return sample.counted.to(fit.scale.dtype)
     if isinstance(estimator.weight, Tyler):  # the fit itself needed no unit
-        terms = terms._replace(unit=estimator.data_scale or fit.scale.sqrt())
+        terms = replace(terms, unit=estimator.data_scale or fit.scale.sqrt())
     return row_weights(sample, fit, terms)
 
 
@@ -111,7 +113,7 @@ def _raised(fit: Fit, least: Tensor) -> Fit:
     lack = lack * ((floors > 0) & fit.usable)
     growth = 1 + lack.mean(-1, keepdim=True)
     scatter = (fit.scatter + lack.diag_embed()) / growth.unsqueeze(-1)
-    return fit._replace(scatter=scatter, scale=fit.scale * growth, ridge=fit.ridge / growth)
+    return replace(fit, scatter=scatter, scale=fit.scale * growth, ridge=fit.ridge / growth)
 
 
 def _ridge(sample: Sample, estimator: EstimatorOptions, solver: SolverOptions) -> Tensor:

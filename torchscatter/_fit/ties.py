@@ -38,14 +38,14 @@ class Ties(NamedTuple):
 
 
 def find_ties(x: Tensor, counted: Tensor, group: str | None) -> Ties:
-    """Measure the columns of ``(b, n, p)`` over the counted rows."""
+    """Measure the columns of ``(b, n, p)`` over the counted rows. NaN is an absent cell."""
     step, share = x.new_zeros(2, x.shape[0], x.shape[2], dtype=torch.float64)
     columns = x.mT.where(counted.unsqueeze(1), math.nan)
     middle = quantile(columns, 0.5, group)
     departures = columns.sub_(middle).abs_()
     departs = departures > 4 * torch.finfo(x.dtype).eps * middle.abs()
     count = ranks.reduce(departs.sum(2), group)
-    rows = ranks.reduce(counted.sum(1, keepdim=True), group)
+    rows = ranks.reduce((~departures.isnan()).sum(2), group)
     tied = (count > 0) & (rows - count > (_CHANCE * rows.double()).clamp_min(1))
     if tied.any():
         sizes = departures[tied].double().where(departs[tied], math.nan)

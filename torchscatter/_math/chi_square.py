@@ -10,19 +10,20 @@ from .._runtime.compat import constant
 
 def quantile(level: float, p: int) -> float:
     """The ``level`` quantile of chi-square with ``p`` degrees of freedom."""
-    return _evaluate("chdtri", constant(p), 1 - constant(level))
+    return float(_evaluate("chdtri", constant(p), 1 - constant(level)))
 
 
 def cdf(value: float, p: int) -> float:
     """The chance that chi-square with ``p`` degrees of freedom is below ``value``."""
-    return _evaluate("chdtr", constant(p), constant(value))
+    return float(_evaluate("chdtr", constant(p), constant(value)))
 
 
 @torch.compiler.assume_constant_result
-def _evaluate(function: str, p: float, argument: float) -> float:
+def _evaluate(function: str, p: float, argument: float) -> str:
+    """As text, since the compiler of torch 2.6 fails on a constant that is a float."""
     return _cached(function, p, argument)
 
 
 @functools.lru_cache(maxsize=256)
-def _cached(function: str, p: float, argument: float) -> float:
-    return float(getattr(special, function)(p, argument))
+def _cached(function: str, p: float, argument: float) -> str:
+    return repr(float(getattr(special, function)(p, argument)))

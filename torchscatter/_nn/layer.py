@@ -17,8 +17,9 @@ from .._routes.layer import by_batch, by_statistics, statistics_of
 from .._routes.layout import Layout
 from .._routes.request import Output, Request
 from .._runtime import ranks
+from .._runtime.compat import replace
 from .._runtime.precision import without_autocast
-from .._tables import inputs
+from .._tables import frames, inputs
 from . import optimisers
 from .running import RunningStatistics
 
@@ -242,7 +243,7 @@ class RobustScatter(RunningStatistics):
 
     def _check(self, data: Any, mask: Any) -> tuple[ranks.Sizes, tuple[Tensor, Tensor | None]]:
         """What ranks must agree on; the input as a floating-point tensor, and its mask."""
-        if inputs.columns_of(data) is not None:
+        if frames.columns_of(data) is not None:
             raise TypeError(
                 "RobustScatter reads features by position, not by name. Pass "
                 "frame[columns].to_numpy(), or use OutlierDetector or robust_scatter."
@@ -274,8 +275,8 @@ class RobustScatter(RunningStatistics):
             dtype, self.tol, self.max_iter, strict=not training, group=group
         )
         if self._has_statistics and self.running_covariance.dtype == torch.float32:
-            solver = solver._replace(dtype=torch.float32)
-        estimator = self._estimator._replace(training=training and self._has_statistics)
+            solver = replace(solver, dtype=torch.float32)
+        estimator = replace(self._estimator, training=training and self._has_statistics)
         center = _options.center_for(self._given_center(), like)
         return Request(mask, center, alpha, seed, estimator, solver)
 

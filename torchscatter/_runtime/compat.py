@@ -69,6 +69,12 @@ def constant(value: Any) -> Any:
 _TRACES_GUARDS = hasattr(symbolic_shapes, "guard_scalar") and torch.__version__ >= "2.7"
 
 
+def replace(record: _T, **changes: Any) -> _T:
+    """A named tuple's ``_replace``, which the compiler of torch 2.6 cannot follow."""
+    fields: Any = record
+    return type(record)(*[changes.get(name, fields[k]) for k, name in enumerate(fields._fields)])
+
+
 def process_group(name: str) -> Any:
     """The group of this name, or ``None`` if torch cannot look it up."""
     resolve = _find("torch.distributed.distributed_c10d", "_resolve_process_group")

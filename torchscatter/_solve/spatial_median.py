@@ -16,7 +16,7 @@ from torch import Tensor
 
 from .._math import tiled
 from .._math.products import gram, identity, lengths, trace
-from .._math.quantiles import middle_shares, quantile
+from .._math.quantiles import quantile
 from .._runtime import ranks
 from .._runtime.convert import cast, to_device
 from .loop import Solution, Step, iterate
@@ -85,7 +85,8 @@ def _careful(
     """Work in float64, about the median of each column, in units of a typical distance."""
     wide = x.double()
     columns = wide.mT.where(counted.unsqueeze(1), math.nan)
-    pivot = ranks.reduce((middle_shares(columns, group) * wide.mT).sum(-1), group).unsqueeze(1)
+    low, high = quantile(torch.stack([columns, -columns]), 0.5, group).nan_to_num(0).mT
+    pivot = low / 2 - high / 2
     offsets = wide - pivot
     if x.shape[-1] == 1:
         return pivot.squeeze(1).to(x.dtype), offsets.to(x.dtype), wide.new_zeros(len(x))

@@ -1,20 +1,22 @@
 """Turn what users pass as data into real floating-point tensors, or say why not."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from . import frames
+from .frames import Columns
+
 MAX_FEATURES = 16_384
-Columns = tuple[Hashable, ...] | None
 
 
-def as_tensor(data: Any, name: str = "x") -> Tensor:
-    """A dense floating-point tensor. Integers and booleans become float64."""
+def as_tensor(data: Any, name: str = "x", columns: Columns = None) -> Tensor:
+    """A dense tensor, of these ``columns`` if it has labels. Integers become float64."""
     if not isinstance(data, Tensor):
-        data = torch.from_numpy(_as_array(data, name))
+        data = torch.from_numpy(_as_array(data, name, columns))
     if data.layout != torch.strided or data.is_nested:
         raise TypeError(
             f"{name} is sparse or nested. Pass {name}.to_dense(), or a padded tensor and a mask."
@@ -31,45 +33,16 @@ def is_floating_tensor(data: Any) -> bool:
     return isinstance(data, Tensor) and data.is_floating_point() and data.layout == torch.strided
 
 
-def _as_array(data: Any, name: str) -> np.ndarray:
-    if hasattr(data, "toarray"):
+def _as_array(data: Any, name: str, columns: Columns) -> np.ndarray:
+    if hasattr(type(data), "toarray"):
         raise TypeError(f"{name} is sparse. Pass {name}.toarray().")
-    if hasattr(data, "columns") and hasattr(data, "iloc"):
-        data = _frame_values(data, name)
-    if isinstance(data, np.ma.MaskedArray):
-        data = (data * 1.0).filled(np.nan)
-    try:
-        array = np.asarray(data)
-        if array.dtype == object and not any(isinstance(v, (str, bytes)) for v in array.flat):
-            array = array.astype(np.float64)
-    except (TypeError, ValueError) as error:
-        raise TypeError(f"{name} must be a rectangular array of numbers ({error}).") from error
-    if array.dtype.kind not in "biufc":
-        raise TypeError(f"{name} must hold numbers, but has dtype {array.dtype}. Encode it first.")
+    array = frames.values_of(data, name, columns)
+    array = frames.as_numbers(data, name) if array is None else array
     dtype: Any = np.complex128 if array.dtype.kind == "c" else np.float64
     if array.dtype.kind == "f" and array.dtype.itemsize <= 4:
         dtype = np.float32
     array = np.require(array, dtype, ["C", "W", "A"])
     return array.copy() if min(array.strides, default=0) < 0 else array
-
-
-def _frame_values(frame: Any, name: str) -> np.ndarray:
-    for column, dtype in frame.dtypes.items():
-        if getattr(dtype, "kind", "O") not in "biuf":
-            raise TypeError(
-                f"Column {column!r} of {name} has dtype {dtype}, which is not a real number. "
-                "Drop it or encode it."
-            )
-    single = all(dtype == np.float32 for dtype in frame.dtypes)
-    values: np.ndarray = frame.to_numpy(np.float32 if single else np.float64, na_value=np.nan)
-    return values
-
-
-def columns_of(data: Any) -> Columns:
-    """The column labels of a DataFrame, as strings."""
-    if isinstance(data, Tensor) or not hasattr(data, "columns"):
-        return None
-    return tuple(map(str, data.columns))
 
 
 def as_sample(data: Any) -> Tensor:
@@ -86,34 +59,25 @@ def as_sample(data: Any) -> Tensor:
     return x
 
 
-def as_square(data: Any, name: str) -> Tensor:
-    """Matrices: ``(..., p, p)``."""
-    matrix = as_tensor(data, name)
+def as_square(data: Any, name: str, columns: Columns = None) -> Tensor:
+    """Matrices: ``(..., p, p)``. Both axes of a labelled one take the order of ``columns``."""
+    matrix, labels = as_tensor(data, name, columns), frames.columns_of(data)
+    if columns and labels and labels != columns and len(matrix) == len(labels):
+        matrix = matrix[[labels.index(column) for column in columns]]
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"{name} must have shape (..., p, p), got {tuple(matrix.shape)}.")
     return matrix.to(working_dtype(matrix.dtype))
 
 
 def as_rows(data: Any, width: int, columns: Columns) -> Tensor:
-    """Rows to transform: ``(..., width)``, with DataFrame columns put in the fitted order."""
-    x, labels = as_tensor(data), columns_of(data)
-    if columns is not None and labels is not None and labels != columns:
-        if sorted(map(str, labels)) != sorted(map(str, columns)) or len(set(labels)) < len(labels):
-            raise ValueError(
-                f"The columns of x do not match those fitted: {_absent(columns, labels)} missing, "
-                f"{_absent(labels, columns)} unexpected. Pass the same, uniquely named columns."
-            )
-        x = x[:, [labels.index(column) for column in columns]]
+    """Rows to transform: ``(..., width)``. Labelled features are put in the fitted order."""
+    x = as_tensor(data, columns=columns)
     if x.ndim == 0 or x.shape[-1] != width:
         raise ValueError(
             f"x must have {width} features on its last axis, as fitted, but has shape "
             f"{tuple(x.shape)}."
         )
     return x
-
-
-def _absent(wanted: Sequence[Hashable], present: Sequence[Hashable]) -> list[Hashable]:
-    return [column for column in wanted if column not in present]
 
 
 def check_feature_count(p: int) -> None:
@@ -125,10 +89,13 @@ def check_feature_count(p: int) -> None:
         )
 
 
-def as_mask(mask: Any, shape: Sequence[int], like: Tensor) -> Tensor:
-    """A boolean mask, broadcast to one flag a row."""
+def as_mask(mask: Any, shape: Sequence[int], like: Tensor, data: Any = None) -> Tensor:
+    """A boolean mask, broadcast to one flag for each row of ``data``."""
     if not isinstance(mask, Tensor):
-        mask = torch.from_numpy(np.array(mask))
+        flags = np.array(frames.by_row(mask, data))
+        if flags.dtype.kind not in "biuf":
+            raise TypeError("mask must be boolean, True for rows that count, with none missing.")
+        mask = torch.from_numpy(flags)
     if mask.dtype != torch.bool:
         raise TypeError(
             f"mask must be boolean, True for rows that count, but has dtype {mask.dtype}."

@@ -20,9 +20,10 @@ def column_units(centred: Tensor, rounding: Tensor, standardize: bool | str) -> 
     """
     deviations = centred.abs().where(centred.abs() > rounding, math.nan)
     typical = quantile(deviations.T, 0.5, None).squeeze(1)
-    spread = (deviations.clamp(max=_WINSOR * typical) / len(centred)).nansum(0)
+    observed = (~centred.isnan()).sum(0)
+    spread = (deviations.clamp(max=_WINSOR * typical) / observed).nansum(0)
     # Where most rows agree, that would shrink with the share of the others, not with its root.
-    share = (~deviations.isnan()).sum(0).to(spread.dtype) / len(centred)
+    share = (~deviations.isnan()).sum(0).to(spread.dtype) / observed
     live = spread > 0
     if not live.any():
         return torch.ones_like(spread)
@@ -37,4 +38,4 @@ def column_units(centred: Tensor, rounding: Tensor, standardize: bool | str) -> 
     elif not standardize:
         units = common.expand_as(units)
     # A column of rounding noise must stay under the ridge, or it would be whitened up.
-    return units.where(live, units.maximum(1e4 * centred.abs().amax(0)))
+    return units.where(live, units.maximum(1e4 * centred.abs().nan_to_num_(0).amax(0)))

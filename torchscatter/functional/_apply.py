@@ -13,6 +13,7 @@ from .._math.matmul import matmul
 from .._runtime.precision import without_autocast
 from .._solve.diagnosis import require_finite
 from .._tables import inputs
+from .._tables.faults import refuse_cells
 
 
 def whiten(x: Any, est: ScatterEstimate, method: str = "zca", *, mask: Any = None) -> Tensor:
@@ -80,7 +81,10 @@ def _centre(data: Any, est: ScatterEstimate, mask: Any) -> tuple[Tensor, torch.d
             f"leading axes that broadcast against it, got {tuple(x.shape)}."
         )
     location = est.location.unsqueeze(-2) if fits else est.location
-    counted = None if mask is None else inputs.as_mask(mask, x.shape[:-1], x)
+    counted = None if mask is None else inputs.as_mask(mask, x.shape[:-1], x, data)
+    if not isinstance(data, Tensor):
+        bad = ~x.isfinite() & (True if counted is None else counted.unsqueeze(-1))
+        refuse_cells(x, bad, data, est.columns, ", or mask them")
     finite = x.isfinite().all(-1) if counted is None else x.isfinite().all(-1) | ~counted
     by_fit = finite.flatten(0, -2) if finite.ndim > 1 else finite.reshape(1, -1)
     keep = require_finite(by_fit).reshape(finite.shape)

@@ -11,6 +11,7 @@ from .._fit import estimator as core
 from .._fit.estimator import Coefficients, row_weights
 from .._fit.weights import Tyler, Weight, as_weight
 from .._math.matmul import bmm
+from .._runtime.compat import replace
 from .._runtime.precision import without_autocast
 from .._solve.diagnosis import require
 from .._tables import inputs
@@ -62,7 +63,7 @@ def maronna(
         fit = core.solve_unnormalized(sample, terms := Coefficients(weight, unit), problem.solver)
         weights = row_weights(sample, fit, terms)
         size = unit.square().where(fit.usable, 1)
-        fit = fit._replace(scatter=fit.scatter * size.unsqueeze(-1), scale=fit.scale / size)
+        fit = replace(fit, scatter=fit.scatter * size.unsqueeze(-1), scale=fit.scale / size)
         return problem.estimate(fit, weights)
 
 
@@ -101,8 +102,8 @@ def lnsmi(
             rho = _chen_wiesel_hero(
                 signs * (problem.p / sample.size.clamp_min(1))[..., None], sample.size
             )
-        fit = core.solve(sample, _TYLER._replace(gain=1 - rho, load=rho), problem.solver)
-        return problem.estimate(fit._replace(ridge=rho), row_weights(sample, fit, _TYLER))
+        fit = core.solve(sample, replace(_TYLER, gain=1 - rho, load=rho), problem.solver)
+        return problem.estimate(replace(fit, ridge=rho), row_weights(sample, fit, _TYLER))
 
 
 def lnsmi_shrinkage(pilot: Any, n: int) -> Tensor:
@@ -193,4 +194,4 @@ def _loaded(problem: Problem, weight: Weight, gain: Tensor, load: Tensor) -> Sca
             gain = gain * core.share_off_centre(sample)
         terms = Coefficients(weight, gain=gain, load=load, normalize=False)
         fit = core.solve(sample, terms, problem.solver)
-        return problem.estimate(fit._replace(ridge=load), row_weights(sample, fit, terms))
+        return problem.estimate(replace(fit, ridge=load), row_weights(sample, fit, terms))

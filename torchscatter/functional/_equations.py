@@ -11,6 +11,7 @@ from .._estimate import ScatterEstimate
 from .._fit import estimator as core
 from .._fit.estimator import Coefficients, row_weights
 from .._fit.weights import Weight, as_weight
+from .._runtime.compat import replace
 from .._runtime.precision import without_autocast
 from .._solve.diagnosis import require
 from ._problem import Problem
@@ -83,7 +84,7 @@ def _solve(
 ) -> ScatterEstimate:
     solver = problem.solver
     if solver.stop != "relative":
-        solver = solver._replace(stop="either")
+        solver = replace(solver, stop="either")
     with without_autocast(problem.x):
         sample = problem.split()
         terms = Coefficients(weight, slope=slope, shift=shift)

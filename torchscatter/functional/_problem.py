@@ -13,7 +13,8 @@ from .._fit.estimator import Fit, Sample
 from .._fit.robust import ridge_for
 from .._routes.shortcut_fit import Options, ShortcutFit
 from .._solve.options import SolverOptions
-from .._tables import inputs
+from .._tables import frames, inputs
+from .._tables.faults import refuse_cells
 
 
 class Problem:
@@ -35,14 +36,19 @@ class Problem:
                 raise TypeError(f"Unknown option {name!r}. Check its spelling in the docstring.")
         x = inputs.as_sample(data)
         self.like = x.to(inputs.working_dtype(x.dtype))
-        self.columns = inputs.columns_of(data)
+        self.columns = frames.columns_of(data)
         self.fits, (n, self.p) = x.shape[:-2], x.shape[-2:]
         if n == 0 and group is None:
             raise ValueError(f"x has no rows: its shape is {tuple(x.shape)}. Pass at least two.")
         b = math.prod(self.fits)
         self.x = self.like.reshape(b, n, self.p)
-        self.mask = None if mask is None else inputs.as_mask(mask, x.shape[:-1], x).reshape(b, n)
-        self.center = _options.center_for(center, self.like, named=named_center)
+        self.mask = (
+            None if mask is None else inputs.as_mask(mask, x.shape[:-1], x, data).reshape(b, n)
+        )
+        if not isinstance(data, Tensor):
+            counted = True if self.mask is None else self.mask.reshape(*x.shape[:-1], 1)
+            refuse_cells(x, ~x.isfinite() & counted, data, self.columns, ", or mask them")
+        self.center = _options.center_for(center, self.like, named_center, self.columns)
         self.solver: SolverOptions = _options.solver_options(self.x.dtype, group=group, **given)
 
     def split(self) -> Sample:

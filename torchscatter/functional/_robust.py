@@ -13,6 +13,7 @@ from .._routes.choice import choose_route, decline
 from .._routes.request import Request
 from .._routes.shortcut_fit import Options, fit_by_shortcut
 from .._runtime import ranks
+from .._runtime.compat import replace
 from .._runtime.precision import without_autocast
 from .._solve.stopping import Status
 from ._problem import Problem
@@ -82,7 +83,7 @@ def robust_scatter(
         given = {"tol": tol, "max_iter": max_iter, "start": start, "stop": stop}
         problem = Problem(x, center, mask, given, group=group)
         estimator = _options.estimator_options(weight, ridge, data_scale, reweight)
-        solver = problem.solver._replace(stop="either") if stop == "paper" else problem.solver
+        solver = replace(problem.solver, stop="either") if stop == "paper" else problem.solver
         _options.check_generator(generator)
         rows, shrinkage, seed = problem.x, _options.alpha_for(alpha, problem.like), None
         if shrinkage is None:

@@ -1,53 +1,94 @@
-"""A uniform sample of bounded size from a stream of rows."""
+"""A sample of bounded size from a stream of rows: uniform, but with room for every class."""
 
-import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from .._tables.labels import Label
 from . import _ranks
+
+
+class Rows(NamedTuple):
+    """Features, with the random keys that decide which stay."""
+
+    keys: Tensor
+    features: Tensor
+    labels: list[Label] | None = None
+
+    def take(self, places: Tensor) -> "Rows":
+        """Those at these places."""
+        labels = None if self.labels is None else [self.labels[k] for k in places.tolist()]
+        return Rows(self.keys[places], self.features[places], labels)
+
+    def split(self, share: float) -> tuple["Rows", "Rows"]:
+        """The rows to fit, and the first ``share`` to hold out, but never a class's last row."""
+        held = torch.arange(len(self.keys), device="cpu") < int(share * len(self.keys))
+        last = {label: place for place, label in enumerate(self.labels or ())}
+        held[list(last.values())] = False
+        return self.take((~held).nonzero()[:, 0]), self.take(held.nonzero()[:, 0])
+
+
+def class_floor(capacity: int, classes: int) -> int:
+    """The rows that each class keeps if it has them: half of an equal share."""
+    return max(1, capacity // (2 * max(1, classes)))
+
+
+def fair_choice(labels: Sequence[Label], capacity: int) -> list[int]:
+    """The places, in order, of each class's first few labels, and then of the first others."""
+    floor, seen = class_floor(capacity, len(set(labels))), Counter[Label]()
+    later = []
+    for label in labels:
+        seen[label] += 1
+        later.append(seen[label] > floor)
+    return sorted(np.argsort(later, kind="stable")[:capacity].tolist())
 
 
 class Reservoir:
     """Each row draws a random key, and the smallest keys stay.
 
-    So the reservoirs of several ranks merge into a uniform sample of all their rows. Keys
-    depend only on the seed, the rank and the batch, so a resumed run draws the same ones.
+    So the reservoirs of several ranks merge into a sample of all their rows. Keys depend only
+    on the seed, the rank and the batch, so a resumed run draws the same ones.
     """
 
     def __init__(self, capacity: int, seed: int) -> None:
-        self._capacity, self._seed = capacity, seed
-        self.clear()
+        self.capacity, self.seed = capacity, seed
+        self.parts: list[Rows] = []
 
-    def clear(self) -> None:
-        """Forget every row."""
-        self.parts: list[tuple[Tensor, Tensor]] = []
-        self._bar = math.inf
-
-    def add(self, rows: Tensor, epoch: int, batch: int) -> None:
+    def add(self, rows: Tensor, labels: list[Label] | None, batch: int) -> None:
         """Offer the finite ones among ``rows``."""
-        rng = np.random.default_rng([self._seed, _ranks.rank(), epoch, batch])
-        keys, rows = torch.from_numpy(rng.random(len(rows))), rows.cpu()
-        wanted = (keys < self._bar) & rows.isfinite().all(-1)
-        self.parts.append((keys[wanted], rows[wanted]))
-        if len(self.parts) > 256 or sum(len(k) for k, _ in self.parts) > 2 * self._capacity:
-            self._compact()
+        keys = np.random.default_rng([self.seed, _ranks.rank(), batch]).random(len(rows))
+        part = Rows(torch.from_numpy(keys), rows.cpu(), labels)
+        self.parts.append(part.take(part.features.isfinite().all(-1).nonzero()[:, 0]))
+        if len(self.parts) > 1024 or sum(len(part.keys) for part in self.parts) > 2 * self.capacity:
+            self.parts = [self._merged(self.parts)]
 
-    def _compact(self) -> None:
-        keys, rows = (torch.cat(pieces) for pieces in zip(*self.parts, strict=True))
-        order = keys.argsort()[: self._capacity]
-        self.parts = [(keys[order], rows[order])]
-        if len(order) == self._capacity:
-            self._bar = keys[order[-1]].item()
+    def _merged(self, parts: list[Rows]) -> Rows:
+        keys, features, labels = zip(*parts, strict=True)
+        joined = None if None in labels else [label for some in labels for label in some]
+        rows = Rows(torch.cat(keys), torch.cat(features), joined)
+        order = rows.keys.argsort()
+        if joined is not None:
+            order = order[fair_choice([joined[k] for k in order.tolist()], self.capacity)]
+        return rows.take(order[: self.capacity])
 
-    def pooled(self) -> Tensor:
-        """The sample over all ranks, the same on each. Only rows that stay are sent."""
-        if self.parts:
-            self._compact()
-        offers = [keys for part in _ranks.from_all([k for k, _ in self.parts]) for keys in part]
-        if not sum(map(len, offers)):
-            return torch.empty(0, 1, device="cpu")
-        bar = torch.cat(offers).sort().values[: self._capacity][-1]
-        mine = [rows[keys <= bar] for keys, rows in self.parts]
-        return torch.cat([rows for part in _ranks.from_all(mine) for rows in part])
+    def pooled(self) -> Rows:
+        """The sample over all ranks, in random order, the same on each."""
+        shares = _ranks.from_all([self._merged(self.parts)] if self.parts else [])
+        if parts := [part for share in shares for part in share]:
+            return self._merged(parts)
+        return Rows(torch.empty(0, device="cpu"), torch.empty(0, 1, device="cpu"))
+
+
+def without_repeats(rows: Rows) -> Rows:
+    """Keep one of the rows that are equal up to rounding."""
+    features = rows.features.double()
+    axis = np.random.default_rng(0).standard_normal(features.shape[1])
+    order = (features @ torch.from_numpy(axis)).argsort()
+    steps = features[order].diff(dim=0).norm(dim=1)
+    repeated = order[1:][steps <= 1e-6 * features[order[1:]].norm(dim=1)]
+    fresh = torch.ones_like(order, dtype=torch.bool).index_fill_(0, repeated, False)
+    return rows.take(fresh.nonzero()[:, 0])

@@ -68,7 +68,7 @@ class Setting:
 
 def seed_for(*key: Any) -> int:
     """A seed that depends on the key alone, so no result depends on what ran before it."""
-    return int.from_bytes(hashlib.sha256(repr(key).encode()).digest()[:7])
+    return int.from_bytes(hashlib.sha256(repr(key).encode()).digest()[:7], "big")
 
 
 def spectrum(
