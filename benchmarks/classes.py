@@ -53,7 +53,11 @@ def mahalanobis(features: Tensor, labels: Tensor) -> Scorer:
 
 
 def scorers(head: nn.Module, features: Tensor, labels: Tensor) -> dict[str, Scorer]:
-    """Hendrycks and Gimpel (2017), Liu et al. (2020), Mueller and Hein (2025), Sun et al. (2022)."""
+    """Ours, and rivals written from their papers.
+
+    Softmax: Hendrycks and Gimpel (2017). Energy: Liu, Wang, Owens and Li (2020). Mahalanobis++:
+    Mueller and Hein (2025). Neighbours: Sun, Ming, Zhu and Li (2022).
+    """
     units = normalize(features)
     on_units = mahalanobis(units, labels)
     return {

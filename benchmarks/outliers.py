@@ -1,6 +1,7 @@
 """Outlier scoring beside MinCovDet, Ledoit-Wolf and IsolationForest, at default settings."""
 
 import argparse
+import functools
 import itertools
 import warnings
 from collections import defaultdict
@@ -179,6 +180,30 @@ def real_alarms(args: argparse.Namespace) -> None:
         row(f"mean of {len(found)}: {kind}", *np.mean(found, 0)[:3], np.max(found, 0)[3])
 
 
+def missing(args: argparse.Namespace) -> None:
+    header("ADBench tables without 10% of their cells: AUC", ["set", "ignore", "median filling"])
+    results = []
+    for title, kind, x, labels in _real_sets(args.adbench):
+        if kind == "tables":
+            x = np.where(np.random.default_rng(0).random(x.shape) < 0.1, np.nan, x)
+            filled, seen = np.where(np.isnan(x), np.nanmedian(x, 0), x), ~np.isnan(x).all(1)
+            scores = [ts.OutlierDetector(missing="ignore").fit(t)(t)[seen] for t in (x, filled)]
+            results.append([roc_auc_score(labels[seen], s) for s in scores])
+            row(title, *results[-1])
+    row("mean", *(f"{auc:.4f}" for auc in np.mean(results, 0)))
+
+
+def holes(_: argparse.Namespace) -> None:
+    header("100,000 x 50, power law", ["cells missing", "fit, s", "scoring, s"])
+    rng = np.random.default_rng(0)
+    full = gaussian("power law", 50, rng)(rng.standard_normal((100_000, 50)))
+    for share in (0.15, 0.4):
+        x = np.where(rng.random(full.shape) < share, np.nan, full)
+        detector = ts.OutlierDetector(missing="ignore")
+        times = [cost(functools.partial(call, x))[0] for call in (detector.fit, detector.p_value)]
+        row(f"{share:.0%}", *times)
+
+
 def classic(args: argparse.Namespace) -> None:
     header("Small tables", ["table", "known outliers", "flagged", "others flagged", "AUC"])
     for name, (width, known) in CLASSIC.items():
@@ -216,9 +241,11 @@ def speed(_: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    folders = {"adbench": "adbench", "real_alarms": "adbench", "classic": "classic"}
+    folders = dict.fromkeys(["adbench", "real_alarms", "missing"], "adbench") | {
+        "classic": "classic"
+    }
     tables = clusters, correlations, false_alarms, adbench, real_alarms, classic, speed, scaling
-    parts = {part.__name__: part for part in tables}
+    parts = {part.__name__: part for part in (*tables, missing, holes)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--adbench", type=Path, help="a folder of ADBench .npz files")

@@ -266,7 +266,7 @@ def test_unsupported_data_is_refused(data, message, score):
 def test_the_first_bad_row_is_named(bad, score):
     x = rows(20, 3)
     x[[4, 11], 1] = bad
-    with pytest.raises(ValueError, match=r"Row 4 holds.*mask="):
+    with pytest.raises(ValueError, match=r"Row 4 holds.*isfinite"):
         score(x, x)
 
 

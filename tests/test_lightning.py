@@ -9,7 +9,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.environments import LightningEnvironment
 from lightning.pytorch.strategies import DDPStrategy
 from torch import nn
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, TensorDataset
 
 import torchscatter as ts
 from torchscatter.lightning import OutlierScoring
@@ -21,6 +21,7 @@ from .reference import close, rows
 pytestmark = pytest.mark.filterwarnings("ignore:::lightning")
 
 TRAIN, CLEAN = rows(2, 301, 5, dtype=torch.float32)
+SIDES = (TRAIN[:, 0] > 0).long()
 MIXED = torch.cat([CLEAN[:40] + 50, CLEAN[40:101]])
 
 
@@ -43,6 +44,17 @@ class Model(lightning.LightningModule):
 
     def configure_optimizers(self):
         return torch.optim.SGD(self.head.parameters(), lr=0.01)
+
+
+class Picking(Model):
+    """Its batches are pairs, perhaps under a key."""
+
+    def __init__(self, key=None):
+        super().__init__()
+        self.key = key
+
+    def training_step(self, batch, batch_idx):
+        return self((batch if self.key is None else batch[self.key])[0]).square().mean()
 
 
 def trainer(*callbacks, **options):
@@ -125,13 +137,10 @@ def test_checkpoint_and_resume(saving, tmp_path):
     data = loader(TRAIN[:32].repeat(10, 1))  # Lightning restarts the loader, so batches are alike
     trainer(first, checkpoints, max_epochs=2).fit(Model(), data, loader(CLEAN))
     path = min(tmp_path.glob("epoch=0*"))
-    trainer(second, max_epochs=2).fit(
-        Model(), data, loader(CLEAN), ckpt_path=path, weights_only=True
-    )
+    trainer(second, max_epochs=2).fit(Model(), data, loader(CLEAN), ckpt_path=path)
     torch.testing.assert_close(second.detector.state_dict(), first.detector.state_dict())
-    if saving:
-        assert torch.load(path)["callbacks"][first.state_key]["sample"]
-    else:
+    assert torch.load(path, weights_only=True)["callbacks"][first.state_key]["format"] == 2
+    if not saving:
         trainer(third).predict(Model(), loader(MIXED), ckpt_path=checkpoints.best_model_path)
         close(third.scores, first.detector(Model().backbone(MIXED)), 1e-5)
 
@@ -142,16 +151,16 @@ def test_a_stored_state_of_format_1_loads():
     scoring.load_state_dict(stored["state"])
     close(scoring.detector(stored["input"]), stored["output"], 1e-12)
     with pytest.raises(RuntimeError, match="Upgrade"):
-        scoring.load_state_dict({**stored["state"], "format": 2})
+        scoring.load_state_dict({**stored["state"], "format": 3})
 
 
 def test_the_reservoir_is_bounded_seeded_and_uniform():
     def sample(seed):
         reservoir = Reservoir(500, seed)
         for index, batch in enumerate(torch.arange(20_000.0)[:, None].split(100)):
-            reservoir.add(batch, 0, index)
-            assert sum(len(part) for _, part in reservoir.parts) <= 1000
-        return reservoir.pooled()
+            reservoir.add(batch, None, index)
+            assert sum(len(part.keys) for part in reservoir.parts) <= 1000
+        return reservoir.pooled().features
 
     assert sample(0).equal(sample(0))
     assert not sample(0).equal(sample(1))
@@ -208,6 +217,13 @@ def under_ddp(rank, size):
     states = [None] * size
     torch.distributed.all_gather_object(states, scoring.detector.state_dict())
     torch.testing.assert_close(*states, rtol=0, atol=0)
+
+    by_hand = ts.OutlierDetector(normalize=True).fit(model.backbone(TRAIN), classes=SIDES)
+    pairs = loader(TensorDataset(TRAIN, SIDES))
+    for batches, part in ((pairs, None), ({"a": pairs, "b": loader(CLEAN.repeat(2, 1))}, "a")):
+        labelled = OutlierScoring("backbone", classes=1 if part is None else lambda b: b["a"][1])
+        distributed(labelled).fit(Picking(part), batches)
+        close(labelled.detector.covariance, by_hand.covariance, 1e-4)
 
     synced, alone = (Model(ts.RobustScatter(4, sync=s)).double() for s in (True, False))
     distributed().fit(synced, loader(TRAIN[:64].double()))

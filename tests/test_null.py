@@ -136,3 +136,11 @@ def test_location_and_covariance_are_in_the_users_units(rng):
 def test_bad_options_are_named(options):
     with pytest.raises(ValueError, match=f"{next(iter(options))} must be"):
         ts.OutlierDetector(**options)
+
+
+def test_a_light_tail_still_gets_its_share_of_flags():
+    rates = [
+        ts.OutlierDetector().fit(torch.rand(300, 2)).predict(torch.rand(5000, 2)).double().mean()
+        for _ in range(10)
+    ]
+    assert 0.004 < sum(rates) / 10 < 0.02

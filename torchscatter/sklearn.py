@@ -100,8 +100,8 @@ class RobustCovariance(_Wrapper, EmpiricalCovariance):
 class RobustOutlierDetector(OutlierMixin, _Wrapper):
     """Flag rows at a given rate of false alarms, in place of ``EllipticEnvelope``.
 
-    The parameters are those of ``OutlierDetector``. So ``contamination`` tells the fit how dirty
-    its rows are, while ``false_alarm_rate`` sets the threshold.
+    The parameters are those of ``OutlierDetector``. But as in scikit-learn, a positive
+    ``contamination`` also sets the threshold, so that this share of the fitted rows is flagged.
 
     Attributes:
         offset_: ``decision_function`` is ``score_samples`` less this.
@@ -129,8 +129,11 @@ class RobustOutlierDetector(OutlierMixin, _Wrapper):
 
     def fit(self, X: Any, y: Any = None) -> "RobustOutlierDetector":
         """Fit to the rows of ``X``. ``y`` is ignored."""
-        self._fit_detector(X)
-        self.offset_ = -self.detector_._model.threshold(self.false_alarm_rate)
+        rows = self._fit_detector(X)
+        if isinstance(self.contamination, str) or self.contamination == 0:
+            self.offset_ = -self.detector_._model.threshold(self.false_alarm_rate)
+        else:
+            self.offset_ = float(np.nanquantile(self._normality(rows), self.contamination))
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
@@ -138,7 +141,9 @@ class RobustOutlierDetector(OutlierMixin, _Wrapper):
 
         A row with missing cells gets the score of a complete row that is as rare.
         """
-        rows = self._rows(X)
+        return self._normality(self._rows(X))
+
+    def _normality(self, rows: np.ndarray) -> np.ndarray:
         return -np.asarray(self.detector_._comparable_scores(self.detector_._read(rows)))
 
     def decision_function(self, X: Any) -> np.ndarray:

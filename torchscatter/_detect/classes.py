@@ -3,21 +3,27 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from .._fit import reweight
 from .._math import chi_square
-from .._math.products import dot
+from .._math.products import dot, identity
 from .._math.quantiles import quantile
+from .._math.roots import inverse_cholesky
 from .ellipsoid import find_clean
 from .model import Model
 from .moments import class_means, floored_whitener, members_of, principal_axes
+from .options import DetectorOptions
+from .suspects import find_suspects
 
-_LEAST_POOLING = 0.1
+_LEAST_POOLING = 0.05
 _BUDGET = 2**22  # numbers in the axes of all classes together
 _VIEW = 64  # the most dimensions in which a class is searched for outliers
 _ROWS_A_DIMENSION = 4
+_LEAST_CROWD, _FEW = 3, 0.04
+_GROSS = 30  # times the median squared distance
 _FOLDS, _ENOUGH_SCORES = 10, 4000
 
 
@@ -28,10 +34,11 @@ class Labelled(NamedTuple):
     labels: Tensor  # (n,): from 0 to ``classes - 1``
     classes: int
     least: Tensor  # (p,): the least standard deviation of each column
+    ridge: float  # the least one
     lost: Tensor | float = 0.0  # (p, p): the covariance that filling took from the mean row
 
 
-def select(data: Labelled, alpha: float, core: float) -> Tensor:
+def select(data: Labelled, options: DetectorOptions) -> Tensor:
     """Mark the rows that are neither mislabelled nor outliers of their class."""
     rows, index = data.rows, data.labels
     groups = members_of(index, data.classes)
@@ -48,14 +55,18 @@ def select(data: Labelled, alpha: float, core: float) -> Tensor:
         # Where classes overlap so much, the nearest median says nothing of a label.
         candidates = agreed if 2 * len(agreed) > len(members) else members
         if len(candidates) < 3 * _ROWS_A_DIMENSION:
-            kept[members] = (far <= fence) | (far == far.min())
+            own = 3 * quantile(far, 0.5, None) * (len(members) > 2)  # a rare class may be wide
+            kept[members] = (far <= fence.fmax(own)) | (far == far.min())
         else:
-            kept[candidates] = _typical(rows[candidates] - medians[k], alpha, core)
+            kept[candidates] = _typical(rows[candidates] - medians[k], options)
     return _regrown(data, kept)
 
 
-def _typical(centred: Tensor, alpha: float, core: float) -> Tensor:
-    """The paper's estimator, on a class's main axes and the length of what they leave."""
+def _typical(centred: Tensor, options: DetectorOptions) -> Tensor:
+    """The paper's estimator, on a class's main axes and the length of what they leave.
+
+    It keeps a core. A heavy tail is part of the class too, so only the suspects stay out.
+    """
     (n, p), lengths = centred.shape, centred.norm(dim=1, keepdim=True)
     if not lengths.any():
         return torch.ones_like(lengths[:, 0], dtype=torch.bool)
@@ -63,9 +74,20 @@ def _typical(centred: Tensor, alpha: float, core: float) -> Tensor:
         along = centred @ principal_axes(centred / lengths.clamp_min(1e-150), width - 1)[1]
         rest = (lengths.square() - dot(along, along).unsqueeze(1)).clamp_min(0).sqrt()
         centred = torch.cat([along, rest], 1)
-    selection = find_clean(centred, alpha, core, search=False).selection
+    _, fit, _, _, selection = find_clean(centred, options.alpha, options.core, search=False)
     assert selection is not None
-    return selection.kept[0]
+    distances = selection.distances[0]
+    if options.contamination is not None:
+        return selection.kept[0] | (
+            distances <= quantile(distances, 1 - options.contamination, None)
+        )
+    white = centred @ inverse_cholesky(fit.scatter[0] * fit.scale)
+    with np.errstate(all="ignore"):
+        suspects = find_suspects(distances.cpu().numpy(), white, centred.shape[1])[0]
+    doubted = torch.from_numpy(suspects).to(white.device) & ~selection.kept[0]
+    if doubted.sum() <= max(_LEAST_CROWD, _FEW * n):  # too few to hide each other
+        doubted &= distances > _GROSS * quantile(distances, 0.5, None)
+    return ~doubted
 
 
 def _regrown(data: Labelled, kept: Tensor) -> Tensor:
@@ -85,9 +107,8 @@ def _regrown(data: Labelled, kept: Tensor) -> Tensor:
 def fit_classes(data: Labelled, kept: Tensor) -> Model:
     """The model of the ``kept`` rows, in their own units. A class with none is left infinitely far.
 
-    Each class's covariance is shrunk toward the pooled one: by a tenth, or by its share of
-    features in features plus rows, if that is more. It keeps as many of its main axes as
-    ``_BUDGET`` allows, and its mean variance along the others.
+    Each class's covariance is shrunk toward the pooled one. It keeps as many of its main axes
+    as ``_BUDGET`` allows, and its mean variance along the others.
     """
     count, p = data.classes, data.rows.shape[1]
     means = class_means(data.rows, data.labels, kept.double(), count)
@@ -99,20 +120,26 @@ def fit_classes(data: Labelled, kept: Tensor) -> Model:
         residuals = data.rows[at] - means[data.labels[at]]
         pooled.addmm_(residuals.T, residuals)
     pooled = pooled / freedom.sum().clamp_min(1) + data.lost
-    whitener = floored_whitener(pooled, freedom.sum().item(), data.least)
+    whitener = floored_whitener(pooled, freedom.sum().item(), data.least, data.ridge)
+    rank = min(p - 1, _BUDGET // (count * p))
     # What the ridge, the floors and filling add to the pooled covariance, every class needs too.
-    added = 1 - ((pooled - data.lost) @ whitener * whitener).sum() / p
+    # Where not all axes are kept, it is spread evenly.
+    turned = (pooled - data.lost) @ whitener
+    filled = (turned * whitener).sum().clamp_max(p)
+    if rank == p - 1:
+        values, vectors = torch.linalg.eigh(identity(pooled) - whitener.T @ turned)
+        added, evenly = (vectors * values.clamp_min(0).sqrt()).T, torch.zeros_like(filled)
+    else:
+        added, evenly, rank = pooled[:0], 1 - filled / p, min(rank, int(freedom.max()))
 
-    rank = min(p - 1, _BUDGET // (count * p), int(freedom.max()))
     axes, variances = pooled.new_zeros(p, count, rank), pooled.new_ones(count)
     offsets = torch.zeros_like(variances)
     for k, members in enumerate(groups):
         if len(members) > 1:
-            pooling = max(_LEAST_POOLING, p / (p + len(members) - 1))
-            white = (data.rows[members] - means[k]) @ whitener
-            white *= ((1 - pooling) / (len(members) - 1)) ** 0.5
-            floor = pooling + (1 - pooling) * added.clamp_min(0)
-            axes[:, k], variances[k], offsets[k] = _shape(white, floor, rank)
+            white = (data.rows[members] - means[k]) @ whitener / (len(members) - 1) ** 0.5
+            own = 1 - _pooling(white, filled)
+            white = torch.cat([white, added]) * own.sqrt()
+            axes[:, k], variances[k], offsets[k] = _shape(white, 1 - own * (1 - evenly), rank)
     location = sizes @ means / sizes.sum()
     return Model.empty(pooled.device)._replace(
         location=location,
@@ -123,6 +150,19 @@ def fit_classes(data: Labelled, kept: Tensor) -> Model:
         variances=variances * (1 + 1 / sizes.clamp_min(1)),  # the centre is uncertain too
         offsets=(offsets - offsets.min()).where(sizes > 0, math.inf),
     )
+
+
+def _pooling(white: Tensor, filled: Tensor) -> Tensor:
+    """How far to shrink ``white' white`` toward the identity, in a space of ``filled`` dimensions.
+
+    Chance explains a share of their squared difference. The square of that share is taken, since
+    a precision suffers more from too much shrinkage than a covariance does.
+    """
+    n, p = white.shape
+    products = white.T @ white if n >= p else white @ white.T
+    difference = products.square().sum() - 2 * products.trace() + filled
+    by_chance = (products.trace().maximum(filled).square() + filled) / (n - 1)
+    return (by_chance / difference.clamp_min(1e-30)).square().clamp(_LEAST_POOLING, 1)
 
 
 def _shape(white: Tensor, floor: Tensor, rank: int) -> tuple[Tensor, Tensor, Tensor]:

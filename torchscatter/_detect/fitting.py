@@ -16,27 +16,12 @@ from . import classes, incomplete, null
 from .ellipsoid import fit_ellipsoid
 from .model import Model, in_units, length_scores, normalised
 from .modes import find_modes
+from .options import DetectorOptions
 from .suspects import find_suspects
 
 _SURVEYED = 2**23  # cells that suffice to measure the columns of a table with classes
+_FEATURE_RIDGE = 0.005
 _LEAST_LENGTH_SPREAD = 1e-3  # rows that come at one length differ by rounding alone
-
-
-class DetectorOptions(NamedTuple):
-    """The checked options that shape a fit."""
-
-    standardize: bool | str
-    alpha: float
-    empirical: bool
-    contamination: float | None  # None is automatic
-    normalize: bool
-    modes: int
-    ignore_missing: bool
-
-    @property
-    def core(self) -> float:
-        """The share of the rows that is certainly clean."""
-        return min(reweight.CORE, max(0.5, 0.95 - (self.contamination or 0)))
 
 
 class _Trial(NamedTuple):
@@ -115,21 +100,21 @@ def _fit_several(
     rows: Tensor, absent: Tensor | None, index: Tensor | None, options: DetectorOptions
 ) -> tuple[Model, _Trial]:
     n, p = rows.shape
-    # Zeros tie in most deep features, and mark no category.
-    least = rows.new_zeros(p)
+    # Zeros tie in most deep features, and mark no category. A ridge serves units that seldom fire.
+    least, ridge = rows.new_zeros(p), _FEATURE_RIDGE * options.normalize
     if not options.normalize:
         least = _ties(_survey(rows)).least_deviation(rows.new_tensor(2 - n / p).clamp(0, 1))[0]
     if index is None:
         one = torch.zeros_like(rows[:, 0], dtype=torch.int64)
         filled = rows if absent is None else incomplete.rough_completion(rows, absent, one).rows
         index = find_modes(filled, options.modes)
-    data = classes.Labelled(rows, index, int(index.max()) + 1, least)
+    data = classes.Labelled(rows, index, int(index.max()) + 1, least, ridge)
     if absent is None:
-        kept = classes.select(data, options.alpha, options.core)
+        kept = classes.select(data, options)
     else:
         state = incomplete.rough_completion(rows, absent, index)
         data = data._replace(rows=state.rows, lost=state.lost)
-        kept = classes.select(data, options.alpha, options.core)
+        kept = classes.select(data, options)
         state = incomplete.settle(state, absent, index, kept, least)
         data = data._replace(rows=state.rows, lost=state.lost)
     model = classes.fit_classes(data, kept)

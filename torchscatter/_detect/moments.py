@@ -23,8 +23,8 @@ def members_of(index: Tensor, count: int) -> tuple[Tensor, ...]:
     return index.argsort(stable=True).split(index.bincount(minlength=count).tolist())
 
 
-def floored_whitener(covariance: Tensor, size: float, least: Tensor) -> Tensor:
-    """The whitener of a covariance of ``size`` rows, with the automatic ridge.
+def floored_whitener(covariance: Tensor, size: float, least: Tensor, ridge: float = 0) -> Tensor:
+    """The whitener of a covariance of ``size`` rows, with the automatic ridge or more.
 
     Each column keeps a standard deviation of at least ``least``.
     """
@@ -35,7 +35,7 @@ def floored_whitener(covariance: Tensor, size: float, least: Tensor) -> Tensor:
             "with at least two different rows, or fewer modes."
         )
     raised = covariance + (least.square() - covariance.diagonal()).clamp_min(0).diag()
-    ridge = auto_ridge(float(size), len(covariance))
+    ridge = max(ridge, auto_ridge(float(size), len(covariance)))
     return roots.inverse_cholesky(raised.lerp(variance * identity(raised), ridge))
 
 

@@ -17,6 +17,7 @@ from .._runtime import compat
 _KNOTS = 400
 _HEAVIEST = 1.5  # degrees of freedom
 _GAUSSIAN_PRIOR = 0.5
+_LIGHT = 6  # so many rows expected, and none seen, prove a tail lighter than the Gaussian
 _BEYOND = np.geomspace(1e-3, 30, 150)  # log scores over the anchor, at which to tabulate the tail
 
 
@@ -31,7 +32,14 @@ def fit_null(scores: np.ndarray, lost: float, top: float, bottom: float) -> np.n
     """
     logs = np.sort(np.log(scores.clip(1e-12, 1e300)))
     m = len(logs)
-    modelled = int(min(max(20_000 / m, 10), 0.75 * m))
+    table = _table(logs, int(min(max(20_000 / m, 10), 0.75 * m)), lost, top, bottom)
+    expected = (m + 1) * math.exp(np.interp(logs[-1], *table))  # above the highest score
+    return table if expected < _LIGHT * (1 + lost) else _table(logs, 0, lost, top, bottom)
+
+
+def _table(logs: np.ndarray, modelled: int, lost: float, top: float, bottom: float) -> np.ndarray:
+    """Empirical, but for the ``modelled`` highest scores."""
+    m = len(logs)
     places = np.geomspace(modelled + 1, m, _KNOTS).round().astype(int)
     knots = np.unique(logs[m - places])
     shares = (m - np.searchsorted(logs, knots) + lost) / (m + 1 + lost)

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor, nn
 
 from .. import _options
-from .._detect.fitting import DetectorOptions, fit_model
+from .._detect.fitting import fit_model
 from .._detect.model import FORMAT_1, Model
+from .._detect.options import DetectorOptions
 from .._fit import transform
 from .._runtime import compat
 from .._runtime.convert import with_float64

@@ -96,8 +96,8 @@ def _places(labels: Sequence[str], wanted: Sequence[Hashable], name: str) -> lis
     places = {label: k for k, label in enumerate(labels)}
     if absent := [column for column in wanted if str(column) not in places]:
         raise ValueError(
-            f"The columns of {name} do not match those fitted: {some_of(absent)} missing. "
-            "Add or rename them."
+            f"The columns of {name} do not match those fitted: {some_of(absent)} missing, "
+            f"{some_of([k for k in labels if k not in wanted])} unexpected. Add or rename them."
         )
     if len(places) < len(labels) and (repeated := [c for c in wanted if labels.count(c) > 1]):
         raise ValueError(f"{name} has several columns named {some_of(repeated)}. Rename them.")
@@ -154,7 +154,7 @@ def like(data: Any, columns: dict[str, Any]) -> Any:
     """A frame of these columns, in the library of ``data`` and with its index."""
     pandas = dependencies.is_pandas_like_dataframe(data)
     backend = nw.get_native_namespace(
-        nw.from_native(data.index.to_series()) if pandas else as_frame(data)
+        nw.from_native(data.iloc[:0, :0]) if pandas else as_frame(data)
     )
     frame = nw.from_dict(columns, backend=backend).to_native()
     return frame.set_axis(data.index) if pandas else frame
