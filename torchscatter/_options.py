@@ -124,9 +124,14 @@ def solver_options(
     stop: Any = "relative",
     strict: bool = True,
     group: str | None = None,
+    steps: Any = None,
 ) -> SolverOptions:
     """The options of the solver, with the tolerance that suits ``dtype`` and ``stop``."""
     paper = choice("stop", stop, ("relative", "paper")) == "paper"
+    if steps is not None:
+        steps, tol, strict = count("steps", steps), 1e-2 if tol is None else tol, False
+        if paper:
+            raise ValueError("stop='paper' reads a residual at each step. Drop it, or steps.")
     if tol is None:
         tol = 1e-6 if paper else 1e-10 if dtype == torch.float64 else 1e-4
     return SolverOptions(
@@ -137,7 +142,22 @@ def solver_options(
         group=group,
         start=choice("start", start, ("identity", "sample")),
         stop="scatter" if paper else "relative",
+        steps=steps,
     )
+
+
+def check_steps(steps: Any, alpha: Any, reweight: bool) -> None:
+    """Refuse the options that have to read values, which ``steps`` promises not to."""
+    if steps is not None and is_auto(alpha):
+        raise ValueError(
+            "With steps no value is read, but alpha='auto' resamples by the number of rows that "
+            "count. Pass a number as alpha, or drop steps."
+        )
+    if steps is not None and reweight:
+        raise ValueError(
+            "With steps no value is read, but reweighting, which is the default for scores, "
+            "chooses rows by their values. Pass reweight=False, or drop steps."
+        )
 
 
 def check_generator(generator: Any) -> None:

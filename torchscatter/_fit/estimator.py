@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from .._math import chi_square
+from .._math.matmul import bmm
 from .._math.products import gram, identity, trace
-from .._math.quantiles import median, spread_median
+from .._math.quantiles import median
 from .._runtime import ranks
 from .._runtime.compat import replace
 from .._solve.centering import centre
-from .._solve.diagnosis import review, scale_range
+from .._solve.diagnosis import judge, review, scale_range
 from .._solve.equation import Equation, solve_equation
 from .._solve.options import SolverOptions
 from .weights import Tyler, Weight, evaluate
@@ -46,6 +47,8 @@ class Sample(NamedTuple):
     off_centre: Tensor  # (b, n): counted, and with a direction
     size: Tensor  # (b, 1): how many rows are off the centre, over all ranks
     residual: Tensor  # (b, 1): of the spatial median
+    rows: Tensor  # (b, 1): how many are counted, over all ranks
+    signs: Tensor | None  # (b, p, p): the sum of the directions' outer products, likewise
 
 
 class Fit(NamedTuple):
@@ -53,16 +56,21 @@ class Fit(NamedTuple):
 
     location: Tensor  # (b, p)
     scatter: Tensor  # (b, p, p)
-    scale: Tensor  # (b, 1), as are the four below
+    scale: Tensor  # (b, 1), as are the five below
     ridge: Tensor
     n_iter: Tensor
     usable: Tensor
     converged: Tensor
+    residual: Tensor
     distances: Tensor  # (b, n): e' V^-1 e for each direction
 
 
 def split(
-    x: Tensor, mask: Tensor | None, center: Tensor | str | None, solver: SolverOptions
+    x: Tensor,
+    mask: Tensor | None,
+    center: Tensor | str | None,
+    solver: SolverOptions,
+    signs: bool = False,
 ) -> Sample:
     """Centre the rows at their ``"median"`` or ``"mean"``, a given point or the origin."""
     if isinstance(center, str) and center == "mean":
@@ -76,13 +84,26 @@ def split(
         center=given,
         find_median=find_median,
         strict=solver.strict,
-        tol=solver.tol,
-        max_iter=solver.max_iter,
+        tol=solver.limits[0],
+        max_iter=solver.limits[1],
         group=solver.group,
     )
     off_centre = radii > 0
-    count = ranks.row_sum(off_centre.to(x.dtype), solver.group)
-    return Sample(location, directions, radii, counted, off_centre, count, residual)
+    sums = [flags.sum(1, keepdim=True, dtype=x.dtype) for flags in (off_centre, counted)]
+    if signs:
+        sums.append(bmm(directions.detach().mT, directions.detach()))
+    totals = ranks.sum_together(solver.group, *sums)
+    return Sample(
+        location,
+        directions,
+        radii,
+        counted,
+        off_centre,
+        totals[0],
+        residual,
+        totals[1],
+        totals[2] if signs else None,
+    )
 
 
 def typical_radius(sample: Sample, group: str | None) -> Tensor:
@@ -121,6 +142,9 @@ def solve(
     solvable = spread if exists is None else spread & exists
     equation = _equation(sample, terms, solvable)
     start = _sample_shape(sample, solver.group) if solver.start == "sample" else None
+    if start is None and sample.signs is not None:  # Tyler's first step, already paid for
+        shape = sample.signs * (p / sample.size.clamp_min(1)).unsqueeze(-1)
+        start = shape.lerp(identity(shape), equation.ridge.unsqueeze(-1))
     scatter, distances, residual, n_iter = solve_equation(
         sample.directions, sample.off_centre, equation, start, solver
     )
@@ -128,29 +152,38 @@ def solve(
     largest = torch.finfo(scatter.dtype).max
     squares = sample.radii.clamp_max(largest**0.5 / 2).square()
     if terms.weight is None:
-        rows = ranks.row_sum(sample.counted, solver.group).clamp_min(1)
-        scale = ranks.row_sum(squares / (rows * p), solver.group)
+        scale = ranks.row_sum(squares / (sample.rows.clamp_min(1) * p), solver.group)
     else:
         squares = (squares * distances).clamp_max(largest)
-        if training:
-            middle = spread_median(squares, sample.off_centre, sample.size, solver.group)
-        else:
-            middle = median(squares, sample.off_centre, solver.group)
-        scale = middle / chi_square.quantile(0.5, p)
-    usable, converged = review(
-        scale=scale,
-        spread=spread,
-        solvable=solvable,
-        residual=torch.maximum(residual, sample.residual),
-        dtype=solver.dtype,
-        strict=solver.strict,
-        tol=solver.tol,
-        max_iter=solver.max_iter,
-    )
+        scale = median(squares, sample.off_centre, solver.group, training) / chi_square.quantile(
+            0.5, p
+        )
+    residual = torch.maximum(residual, sample.residual).detach()
+    if solver.steps is None:
+        usable, converged = review(
+            scale=scale,
+            spread=spread,
+            solvable=solvable,
+            residual=residual,
+            dtype=solver.dtype,
+            strict=solver.strict,
+            tol=solver.tol,
+            max_iter=solver.max_iter,
+        )
+    else:
+        usable, converged = judge(scale, solvable, residual, solver.dtype, solver.tol)
     scatter = scatter.where(usable.unsqueeze(-1), identity(scatter))
     scale = scale.where(spread, 1).clamp(*scale_range(scale.dtype))
     return Fit(
-        sample.location, scatter, scale, equation.ridge, n_iter, usable, converged, distances
+        sample.location,
+        scatter,
+        scale,
+        equation.ridge,
+        n_iter,
+        usable,
+        converged,
+        residual,
+        distances,
     )
 
 

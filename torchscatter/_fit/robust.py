@@ -5,8 +5,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._math.products import gram
-from .._runtime import ranks
 from .._runtime.compat import replace
 from .._solve.options import SolverOptions
 from .bootstrap import bootstrap_alpha
@@ -49,8 +47,9 @@ def fit_robust(
     solver: SolverOptions,
 ) -> Robust:
     """Fit ``x``. Without ``alpha``, it is bootstrapped from ``seed``."""
-    sample = split(x, mask, center, solver)
-    ridge = _ridge(sample, estimator, solver)
+    adapts = estimator.training and estimator.ridge is None
+    sample = split(x, mask, center, solver, signs=adapts)
+    ridge = ridge_for(sample, estimator.ridge)
     if alpha is None:
         assert seed is not None
         alpha = bootstrap_alpha(sample.directions, sample.off_centre, ridge, seed, solver.group)
@@ -78,8 +77,8 @@ def fit_robust(
             group=solver.group,
         )
     )
-    sample = split(x, chosen.kept, "mean" if find_mean else center, solver)
-    refit = _raised(moments(sample, solver, _ridge(sample, estimator, solver)), chosen.least)
+    sample = split(x, chosen.kept, "mean" if find_mean else center, solver, signs=adapts)
+    refit = _raised(moments(sample, solver, ridge_for(sample, estimator.ridge)), chosen.least)
     refit = replace(
         refit,
         scale=refit.scale * _trimming(estimator, *x.shape[1:]),
@@ -116,16 +115,10 @@ def _raised(fit: Fit, least: Tensor) -> Fit:
     return replace(fit, scatter=scatter, scale=fit.scale * growth, ridge=fit.ridge / growth)
 
 
-def _ridge(sample: Sample, estimator: EstimatorOptions, solver: SolverOptions) -> Tensor:
-    if estimator.ridge is not None or not estimator.training:
-        return ridge_for(sample, estimator.ridge)
-    with torch.no_grad():
-        signs = gram(sample.directions.detach(), torch.ones_like(sample.radii))
-        return training_ridge(ranks.all_sum(signs, solver.group), sample.size)
-
-
 def ridge_for(sample: Sample, ridge: float | None) -> Tensor:
-    """Resolve the ``ridge`` option."""
+    """Resolve the ``ridge`` option. The sample has ``signs`` if it is automatic, in training."""
+    if sample.signs is not None:
+        return training_ridge(sample.signs, sample.size)
     if ridge is None:
         return auto_ridge(sample.size, sample.directions.shape[-1])
     return torch.full_like(sample.size, ridge)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .._runtime import compat
 from .._runtime.operators import operator
+from .._runtime.precision import product
 
 
 def _vjp(at: Any, _: tuple[Tensor, ...], cotangent: Tensor) -> dict[str, Any]:
@@ -34,7 +35,7 @@ def _jvp(at: Any, _: tuple[Tensor, ...], d: Any) -> tuple[Tensor, ...]:
 )
 def bmm(left: Tensor, right: Tensor) -> Tensor:
     """``torch.bmm``, at the full precision of its operands."""
-    return torch.bmm(left, right)
+    return product(left, right)
 
 
 def matmul(left: Tensor, right: Tensor) -> Tensor:
@@ -47,8 +48,8 @@ def matmul(left: Tensor, right: Tensor) -> Tensor:
     if left.ndim == right.ndim == 3 and left.shape[0] == right.shape[0]:
         return bmm(left, right)
     if right.ndim == 2:
-        product = bmm(left.flatten(0, -2).unsqueeze(0), right.unsqueeze(0))
-        return product.view(*left.shape[:-1], right.shape[1])
+        flat = bmm(left.flatten(0, -2).unsqueeze(0), right.unsqueeze(0))
+        return flat.view(*left.shape[:-1], right.shape[1])
     fits = torch.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-    product = bmm(*(t.expand(*fits, -1, -1).flatten(0, -3) for t in (left, right)))
-    return product.view(*fits, *product.shape[1:])
+    flat = bmm(*(t.expand(*fits, -1, -1).flatten(0, -3) for t in (left, right)))
+    return flat.view(*fits, *flat.shape[1:])

@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from .._runtime.compat import is_plain_eager
+from .._runtime.inline import is_inline
 from .._runtime.precision import full_precision
 from . import tiled
 from .matmul import bmm
 
 
 def _unrecorded(rows: Tensor, *others: Tensor) -> bool:
-    if torch.is_grad_enabled() or torch.compiler.is_compiling() or rows.ndim != 3:
+    if torch.is_grad_enabled() or torch.compiler.is_compiling() or is_inline() or rows.ndim != 3:
         return False
     return is_plain_eager(rows, *others) and rows.numel() >= 2**16
 

@@ -14,17 +14,44 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._runtime.inline import is_inline
 from .._runtime.operators import operator
 from .matmul import bmm
-from .products import identity, symmetric
+from .products import identity, symmetric, trace
 
 METHODS = ("zca", "cholesky")
 _EIGH_RANGE = 1e8  # the ratio of eigenvalues up to which eigh keeps half their digits
+_QUADRATURES = {torch.float32: (16, 1e-8), torch.float64: (48, 1e-14)}  # nodes, least share
 
 
 def whitener(matrix: Tensor, method: str) -> Tensor:
     """``W`` with ``W W' = matrix^-1``: symmetric for ZCA, upper triangular for Cholesky."""
-    return inverse_root(matrix)[0] if method == "zca" else factorise(matrix, method)
+    if method != "zca":
+        return factorise(matrix, method)
+    return _root_by_quadrature(matrix) if is_inline() else inverse_root(matrix)[0]
+
+
+def _root_by_quadrature(matrix: Tensor) -> Tensor:
+    """``V^-1/2 = 2 / pi * integral of (V + t^2)^-1 dt``: one batch of inverses, and no ``eigh``.
+
+    The nodes are nearly those of Hale, Higham and Trefethen (2008), for eigenvalues from the trace
+    down to a small share of it. Smaller ones act as if they were about that large.
+    """
+    (b, p, _), (count, least) = matrix.shape, _QUADRATURES[matrix.dtype]
+    reach = math.log(4 / least**0.5)
+    nodes = torch.linspace(0.5, count - 0.5, count, dtype=torch.float64, device=matrix.device)
+    near, far = (nodes := nodes * (reach / count)).sinh(), -(2 * (nodes - reach)).expm1()
+    shifts = near / far
+    weights = shifts * (nodes.cosh() / near + 2 / far - 2)
+
+    size = trace(wide := matrix.double()).unsqueeze(-1)
+    shifted = torch.addcmul(
+        (wide / size).unsqueeze(1), shifts.square()[:, None, None], identity(wide), value=least
+    )
+    root = weights @ _inverse(shifted.flatten(0, 1)).view(b, count, p * p)
+    return (root.view(b, p, p) * (size.rsqrt() * (2 / math.pi * least**0.5 * reach / count))).to(
+        matrix.dtype
+    )
 
 
 def factorise(matrix: Tensor, method: str) -> Tensor:
@@ -74,6 +101,23 @@ def inverse(matrix: Tensor) -> Tensor:
     """``matrix^-1``."""
     factor = inverse_cholesky(matrix.double())
     return (factor @ factor.mT).to(matrix.dtype)
+
+
+def _inverse_derivative(outputs: tuple[Tensor, ...], direction: Tensor) -> Tensor:
+    return -bmm(bmm(outputs[0], direction), outputs[0])
+
+
+@operator(
+    "inverse",
+    lambda matrix: matrix.new_empty(matrix.shape),
+    vjp=lambda _, outputs, cotangent: {"matrix": _inverse_derivative(outputs, cotangent)},
+    jvp=lambda _, outputs, d: (_inverse_derivative(outputs, d.matrix),),
+    differentiable=1,
+    forget=["matrix"],
+)
+def _inverse(matrix: Tensor) -> Tensor:
+    """``inverse``, with a derivative of two products."""
+    return inverse(matrix)
 
 
 def _lyapunov_vjp(at: Any, outputs: tuple[Tensor, ...], cotangent: Tensor) -> dict[str, Tensor]:

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 
 from .._runtime.convert import cast
+from .._runtime.inline import is_inline
+from .._runtime.precision import product
 
 _CPU_TILE = 2**19
 _GPU_TILE = 2**26
@@ -29,12 +31,14 @@ def tile_size(like: Tensor) -> int:
 
 def allocate(like: Tensor, dtype: torch.dtype) -> Tensor:
     """An empty tensor. NumPy asks the system for huge pages, which fault far less often."""
-    if like.is_cpu and like.numel() >= _HUGE:
+    if like.is_cpu and not is_inline() and like.numel() >= _HUGE:
         return torch.from_numpy(np.empty(like.shape, f"f{dtype.itemsize}"))
     return like.new_empty(like.shape, dtype=dtype)
 
 
 def _tiles(rows: Tensor, like: Tensor) -> tuple[Tensor, ...]:
+    if is_inline():
+        return (rows,)
     b, n, p = like.shape
     length = max(2 * _TALL, tile_size(like) // (b * p) // 64 * 64)
     return (rows,) if n <= length else rows.split(length, 1)
@@ -64,18 +68,22 @@ def _blocks(p: int) -> list[tuple[int, int]]:
     return [(p * k // count, p * (k + 1) // count) for k in range(count)]
 
 
+def _is_one_piece(rows: Tensor) -> bool:
+    return is_inline() or (rows.shape[1] < _TALL and rows.shape[2] < _WIDE)
+
+
 def cross(left: Tensor, right: Tensor) -> Tensor:
     """``sum_i left_i right_i'``."""
-    product = torch.bmm(_halved(left).mT, _halved(right))
-    return product if product.shape[0] == left.shape[0] else product.sum(0, keepdim=True)
+    halves = torch.bmm(_halved(left).mT, _halved(right))
+    return halves if halves.shape[0] == left.shape[0] else halves.sum(0, keepdim=True)
 
 
 def gram(rows: Tensor, weights: Tensor) -> Tensor:
     """``sum_i weights_i rows_i rows_i'``."""
-    b, n, p = rows.shape
-    if n < _TALL and p < _WIDE:
+    b, _, p = rows.shape
+    if _is_one_piece(rows):
         rows = cast(rows, weights.dtype)
-        return torch.bmm((rows * weights).mT, rows)
+        return product((rows * weights).mT, rows)
     total = weights.new_zeros(b, p, p)
     for tile, share in zip(_tiles(rows, rows), _tiles(weights, rows), strict=True):
         tile = cast(tile, weights.dtype)
@@ -94,9 +102,8 @@ def inverse_factor(scatter: Tensor, eye: Tensor) -> tuple[Tensor, Tensor]:
 
 def squared_norms(rows: Tensor, factor: Tensor) -> Tensor:
     """``|rows_i factor|^2`` for each row, with ``factor`` upper triangular."""
-    _, n, p = rows.shape
-    if n < _TALL and p < _WIDE:
-        images = torch.bmm(cast(rows, factor.dtype), factor)
+    if _is_one_piece(rows):
+        images = product(cast(rows, factor.dtype), factor)
         return images.mul_(images).sum(2, keepdim=True)
     return _by_tile(lambda tile: _squared_norms(tile, factor), factor.dtype, rows)
 
@@ -117,7 +124,7 @@ def _squared_norms(tile: Tensor, factor: Tensor) -> Tensor:
 
 def quadratic(rows: Tensor, matrix: Tensor) -> Tensor:
     """``rows_i' matrix rows_i`` for each row."""
-    return _by_tile(lambda t: torch.bmm(t, matrix).mul_(t).sum(2, keepdim=True), matrix.dtype, rows)
+    return _by_tile(lambda t: product(t, matrix).mul_(t).sum(2, keepdim=True), matrix.dtype, rows)
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:

@@ -17,8 +17,11 @@ from .._routes.layer import by_batch, by_statistics, statistics_of
 from .._routes.layout import Layout
 from .._routes.request import Output, Request
 from .._runtime import ranks
-from .._runtime.compat import replace
+from .._runtime.compat import is_exporting, is_plain_eager, replace
+from .._runtime.inline import Inline
 from .._runtime.precision import without_autocast
+from .._solve.diagnosis import warn_if_steps_fell_short
+from .._solve.options import SolverOptions
 from .._tables import frames, inputs
 from . import optimisers
 from .running import RunningStatistics
@@ -60,13 +63,19 @@ class RobustScatter(RunningStatistics):
         sync: True or a process group, to fit the pooled batch of all its ranks in training.
         device: Where to create the parameters and buffers.
         dtype: Of the parameters. The buffers are float32 at least.
+        steps: Take exactly this many solver steps, and never read a value, in training or in
+            eval. A GPU then need not wait, and a compiler sees the whole layer. Try 6.
 
     Attributes:
         running_location: ``(groups, group_size)``.
         running_covariance: ``(groups, group_size, group_size)``.
+        worst_residual: With ``steps``, the largest since the layer last entered eval. There it
+            gives a ``ConvergenceWarning`` if it is over ``tol``, by default 0.01.
     """
 
     center: Tensor | str | None
+    worst_residual: Tensor
+    steps: int | None = None  # for a layer that release 0.1 pickled whole
     given_alpha: Tensor | float | str
     # TransformerEncoderLayer runs a fused LayerNorm in place of two norms of equal eps.
     eps = math.nan
@@ -96,6 +105,7 @@ class RobustScatter(RunningStatistics):
         sync: Any = False,
         device: torch.device | str | None = None,
         dtype: torch.dtype | None = None,
+        steps: int | None = None,
     ) -> None:
         layout = Layout(num_features, group_size, dim)
         like = torch.empty(0, device=device, dtype=dtype)
@@ -120,6 +130,10 @@ class RobustScatter(RunningStatistics):
             alpha = _options.number("With learn_alpha, alpha", alpha, strict=True)
             if reweight:
                 raise ValueError("reweight=True leaves alpha no gradient. Drop it or learn_alpha.")
+        _options.check_steps(steps, alpha, reweight)
+        self.steps = None if steps is None else _options.count("steps", steps)
+        residual = None if steps is None else precise.new_zeros(())
+        self.register_buffer("worst_residual", residual, persistent=False)
         self._layout, self._group = layout, ranks.group_name(sync)
         self._estimator = _options.estimator_options(weight, ridge, data_scale, reweight)
         self._seed = 0 if generator is None else int(_options.draw_seed(generator))
@@ -173,6 +187,8 @@ class RobustScatter(RunningStatistics):
 
     def _reset_learnt(self) -> None:
         self.reset_running_stats()
+        if self.steps is not None:
+            self.worst_residual.zero_()
         if self.weight is not None and self.bias is not None:
             nn.init.ones_(self.weight)
             nn.init.zeros_(self.bias)
@@ -194,9 +210,10 @@ class RobustScatter(RunningStatistics):
         x, mask = ranks.check_together(lambda: self._check(x, mask), x, group)
         x, mask = x.to(device), None if mask is None else mask.to(device)
         with without_autocast(x):
-            found = self._request(x, mask, group, training=False).fit(self._layout.flatten(x))
+            request = self._request(x, mask, group, training=False)
+            found = request.fit(self._layout.flatten(x))
         self.reset_running_stats()
-        self._track(statistics_of(found, group), 1.0)
+        self._track(statistics_of(found, request.solver), 1.0)
         return self
 
     def forward(self, x: Tensor, mask: Tensor | None = None) -> Tensor:
@@ -210,6 +227,12 @@ class RobustScatter(RunningStatistics):
         """
         if isinstance(x, Tensor) and x.is_nested and mask is None:
             return self._forward_nested(x)
+        if self.steps is None:
+            return self._forward(x, mask)
+        with Inline(not is_exporting()):
+            return self._forward(x, mask)
+
+    def _forward(self, x: Tensor, mask: Tensor | None) -> Tensor:
         layout, (location, covariance) = self._layout, self._widen_statistics()
         if not self.training and covariance is not None:
             if not (mask is None and inputs.is_floating_tensor(x) and layout.fits(x)):
@@ -230,7 +253,17 @@ class RobustScatter(RunningStatistics):
         result, statistics = by_batch(x, layout, request, self._output())
         if self.training and self.track_running_stats and covariance is not None:
             self._track(statistics, self.momentum)
+        if statistics.residual is not None:
+            self.worst_residual.clamp_min_(statistics.residual.amax().to(self.worst_residual.dtype))
         return result
+
+    def train(self, mode: bool = True) -> "RobustScatter":
+        """Set the mode. Entering eval reports and resets ``worst_residual``."""
+        if not mode and self.steps is not None and is_plain_eager(self.worst_residual):
+            worst, solver = self.worst_residual.item(), self._solver(torch.float32, None, True)
+            self.worst_residual.zero_()
+            warn_if_steps_fell_short(worst, solver.tol, self.steps)
+        return super().train(mode)
 
     def _forward_nested(self, x: Tensor) -> Tensor:
         """``TransformerEncoder`` packs padded sequences this way in inference."""
@@ -271,14 +304,18 @@ class RobustScatter(RunningStatistics):
             seed = like.new_full((groups, 1), self._seed, dtype=torch.int64)
         elif self.alpha_logit is not None:
             alpha = self.alpha_logit.to(dtype).sigmoid().expand(groups, 1)
-        solver = _options.solver_options(
-            dtype, self.tol, self.max_iter, strict=not training, group=group
-        )
-        if self._has_statistics and self.running_covariance.dtype == torch.float32:
-            solver = replace(solver, dtype=torch.float32)
         estimator = replace(self._estimator, training=training and self._has_statistics)
         center = _options.center_for(self._given_center(), like)
-        return Request(mask, center, alpha, seed, estimator, solver)
+        return Request(mask, center, alpha, seed, estimator, self._solver(dtype, group, training))
+
+    def _solver(self, dtype: torch.dtype, group: str | None, training: bool) -> SolverOptions:
+        steps = self.steps if training else None
+        solver = _options.solver_options(
+            dtype, self.tol, self.max_iter, strict=not training, group=group, steps=steps
+        )
+        if self._has_statistics and self.running_covariance.dtype == torch.float32:
+            return replace(solver, dtype=torch.float32)
+        return solver
 
     def _output(self) -> Output:
         if self.output == "mahalanobis":
@@ -307,7 +344,7 @@ class RobustScatter(RunningStatistics):
             f"weight={self._estimator.weight!r}, reweight={self._estimator.reweight}, "
             f"method={self.method!r}, clip={self.clip}, dim={self.dim}, "
             f"group_size={self.group_size}, affine={self.affine}, momentum={self.momentum}, "
-            f"learn_alpha={self.learn_alpha}, sync={self._group is not None}"
+            f"learn_alpha={self.learn_alpha}, sync={self._group is not None}, steps={self.steps}"
         )
 
 

@@ -6,11 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._math import cache, rounding
+from .._math import cache, roots, rounding
 from .._options import check_format
 from .._routes.request import Statistics
 from .._runtime import compat
 from .._runtime.convert import cast
+from .._runtime.inline import is_inline
 
 
 class RunningStatistics(nn.Module):
@@ -81,6 +82,8 @@ class RunningStatistics(nn.Module):
             running.lerp_(value if valid is None else value.where(valid, running), share)
 
     def _running_whitener(self, method: str) -> Tensor:
+        if is_inline():  # to check a cached one would be a read
+            return roots.whitener(self.running_covariance, method)
         if not torch.compiler.is_dynamo_compiling():
             (real,) = self._real_covariance
             if compat.is_exporting() and not real.is_meta:

@@ -8,6 +8,7 @@ from torch import Tensor
 from .._fit.weights import Tyler
 from .._kernels.backend import BACKEND
 from .._runtime.compat import is_plain_eager, is_tracked
+from .._runtime.inline import is_inline
 from .request import Output, Request
 
 _LOG = logging.getLogger("torchscatter")
@@ -39,6 +40,8 @@ def decline(reason: str) -> str:
 def _objection(x: Tensor, groups: int, request: Request | None, output: Output | None) -> str:
     if BACKEND.get() == "torch":
         return "use_backend asks for it"
+    if is_inline():
+        return "steps is set"
     if not is_plain_eager(x) or is_tracked():
         return "a tracer or a transform is looking on"
     if output is not None and output.scoring:

@@ -8,15 +8,11 @@ from torch import Tensor
 from .._fit import transform
 from .._fit.robust import Robust
 from .._math import roots
-from .._runtime import ranks
 from .._runtime.convert import cast
 from .._runtime.precision import without_autocast
-from .._solve.stopping import Status
-from .choice import choose_route, decline
+from .._solve.options import SolverOptions
 from .layout import Layout
 from .request import Output, Request, Statistics
-from .shortcut_fit import Options, fit_by_shortcut
-from .shortcut_whitening import whiten_by_shortcut
 
 
 def by_batch(
@@ -25,13 +21,6 @@ def by_batch(
     """Fit ``x``, and transform it by that fit."""
     rows = layout.flatten(x)
     with without_autocast(rows):
-        if choose_route(x, layout.groups, request, output) == "shortcut":
-            options = Options.of(request)
-            if not isinstance(fit := fit_by_shortcut(rows, options), Status):
-                shaping = output.method, output.radius, output.affine(1, rows.dtype)
-                white = whiten_by_shortcut(rows, fit, options, *shaping)
-                return layout.restore(white, x), Statistics(fit.location, fit.scatter * fit.scale)
-            decline(f"the fit ended as {fit.name}")
         result, statistics = by_torch(rows, request, output)
     return _restore(result, x, layout, request.mask, output), statistics
 
@@ -51,14 +40,16 @@ def by_torch(rows: Tensor, request: Request, output: Output) -> tuple[Tensor, St
     # Added last, so that a loss which skips the bad rows has finite gradients.
     marks = torch.zeros_like(sample.radii).where(counted, math.nan)
     result = result.add_(marks if output.scoring else marks.unsqueeze(-1))
-    return result, statistics_of(found, request.solver.group)
+    return result, statistics_of(found, request.solver)
 
 
-def statistics_of(found: Robust, group: str | None) -> Statistics:
+def statistics_of(found: Robust, solver: SolverOptions) -> Statistics:
     """What running statistics take from a fit."""
-    fit, located = found.fit, ranks.row_sum(found.sample.counted, group) > 1
+    fit, sample, residual = found.fit, found.sample, None
     covariance = fit.scatter.detach() * fit.scale.detach().unsqueeze(-1)
-    return Statistics(fit.location.detach(), covariance, located, fit.usable)
+    if solver.steps is not None:  # a batch without spread has nothing to converge to
+        residual = fit.residual.where(fit.usable, math.inf).where(sample.size > 0, 0)
+    return Statistics(fit.location.detach(), covariance, sample.rows > 1, fit.usable, residual)
 
 
 def by_statistics(

@@ -54,3 +54,4 @@ class Statistics(NamedTuple):
     covariance: Tensor  # (b, p, p)
     located: Tensor | None = None  # (b, 1): a constant feature has a location, though no covariance
     usable: Tensor | None = None  # (b, 1)
+    residual: Tensor | None = None  # (b, 1): of fixed steps; infinite if they failed

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from .compat import below_autograd, is_plain_eager, is_tracked
+from .inline import Inline, is_inline
 from .precision import full_precision, without_autocast
 
 _P = ParamSpec("_P")
@@ -31,7 +32,7 @@ def unrecorded(like: Tensor) -> Iterator[None]:
         without_autocast(like),
         full_precision,
         np.errstate(all="ignore"),
-        below_autograd(),
+        below_autograd() if is_plain_eager(like) or not is_inline() else torch.no_grad(),
     ):
         yield
 
@@ -44,6 +45,7 @@ def operator(
     jvp: Callable[..., tuple[Tensor, ...]] | None = None,
     differentiable: int = 0,
     forget: Sequence[str] = (),
+    opaque: bool = False,
 ) -> Callable[[Callable[_P, _R]], Callable[_P, _R]]:
     """Register the decorated routine.
 
@@ -57,6 +59,7 @@ def operator(
         differentiable: How many of the leading outputs have derivatives.
         forget: Arguments that the derivatives do not read, and so are not kept alive.
             ``"outputs"`` stands for all of those.
+        opaque: It stays an operator even in the inline mode.
     """
 
     def register(routine: Callable[_P, _R]) -> Callable[_P, _R]:
@@ -78,7 +81,7 @@ def operator(
             ctx.mark_non_differentiable(*outputs[differentiable:])
             kept = [None if k in forget else v for k, v in zip(names, inputs, strict=True)]
             ctx.constants = [None if isinstance(v, Tensor) else v for v in kept]
-            ctx.n_outputs = len(outputs)
+            ctx.n_outputs, ctx.inline = len(outputs), is_inline()
             tensors = [v if isinstance(v, Tensor) else None for v in kept]
             tensors += () if "outputs" in forget else outputs
             ctx.save_for_backward(*tensors)
@@ -91,7 +94,7 @@ def operator(
 
         def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
             assert vjp is not None
-            with without_autocast(cotangents[0]):
+            with without_autocast(cotangents[0]), Inline(ctx.inline):
                 grads = vjp(*restore(ctx), *cotangents[:differentiable])
                 wanted = zip(names, ctx.needs_input_grad, strict=True)
                 found = [grads.get(key) if needed else None for key, needed in wanted]
@@ -100,7 +103,7 @@ def operator(
         def push_forward(ctx: Any, *tangents: Tensor | None) -> Any:
             assert jvp is not None
             inputs, outputs = restore(ctx)
-            with without_autocast(outputs[0] if outputs else inputs[0]):
+            with without_autocast(outputs[0] if outputs else inputs[0]), Inline(ctx.inline):
                 result = jvp(inputs, outputs, arguments(*tangents))
             if ctx.n_outputs == 1:
                 return result[0]
@@ -110,28 +113,35 @@ def operator(
             setup_context(ctx, args, output := kernel(*args))
             return output
 
-        def call(*args: Any, **named: Any) -> Any:
-            args = arguments(*args, **named) if named else args
+        def dispatch(inline: bool, *args: Any) -> Any:
             if not differentiable:
                 args = tuple(a.detach() if isinstance(a, Tensor) else a for a in args)
-            if not is_plain_eager(*args):
-                return general.apply(*args) if differentiable else op(*args)
-            # The operator and torch.func's protocol cost as much as a step of a small fit.
-            return eager.apply(*args) if differentiable and is_tracked(*args) else kernel(*args)
+            with Inline(inline):
+                if not is_plain_eager(*args):
+                    return general.apply(*args) if differentiable else traced(*args)
+                # The operator and torch.func's protocol cost as much as a step of a small fit.
+                return eager.apply(*args) if differentiable and is_tracked(*args) else kernel(*args)
+
+        def traced(*args: Any) -> Any:
+            return kernel(*args) if is_inline() and not opaque else op(*args)
+
+        def call(*args: Any, **named: Any) -> Any:
+            return dispatch(is_inline(), *args, *[named[key] for key in names[len(args) :]])
 
         derivatives = {"backward": backward, "jvp": push_forward}
         eager = _function(name, forward=run_and_save, **derivatives)
         general = _function(
             name,
-            forward=lambda *args: op(*args),
+            forward=traced,
             setup_context=setup_context,
             vmap=functools.partial(_fold_into_fits, call),
             **derivatives,
         )
         if differentiable:
             op.register_autograd(backward, setup_context=setup_context)
+        torch.compiler.allow_in_graph(dispatch)
         call.__name__, call.__doc__ = routine.__name__, routine.__doc__
-        return torch.compiler.allow_in_graph(call)
+        return call
 
     return register
 

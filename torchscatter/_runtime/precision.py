@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .compat import is_plain_eager
+
 _FULL = ("none", "ieee")
 # Since torch 2.9 each backend has a setting of its own, beside the older common one.
 _BACKENDS: list[Any] = [
@@ -46,6 +48,11 @@ class _FullPrecision:
         self._lock, self._users = threading.Lock(), 0
         self._saved: tuple[str, list[str]] | None = None
 
+    @property
+    def overrides(self) -> bool:
+        """Whether the user's setting is a reduced one, and suspended."""
+        return self._saved is not None
+
     def __enter__(self) -> None:
         with self._lock:
             self._users += 1
@@ -70,3 +77,10 @@ class _FullPrecision:
 
 
 full_precision = _FullPrecision()
+
+
+def product(left: Tensor, right: Tensor) -> Tensor:
+    """``torch.bmm`` in ``full_precision``. A traced graph runs outside, so may need float64."""
+    if full_precision.overrides and left.dtype == torch.float32 and not is_plain_eager(left):
+        return torch.bmm(left.double(), right.double()).float()
+    return torch.bmm(left, right)

@@ -4,6 +4,7 @@ A process group travels by name, since operators and pickles cannot hold the obj
 ``None`` means that this process has all the rows, and every function is then free.
 """
 
+import math
 import weakref
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -13,6 +14,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from . import compat
+from .inline import is_inline
 from .operators import operator
 
 _WORLD = "world"
@@ -56,6 +58,12 @@ def reduce(local: Tensor, group: str | None, op: str = "SUM") -> Tensor:
     """Combine ``local`` over the ranks. For use inside operators: it has no derivative."""
     if group is None:
         return local
+    if op == "SUM" and is_inline() and not compat.is_plain_eager(local):
+        return sum_over_ranks(local, group)
+    return _all_reduce(local, group, op)
+
+
+def _all_reduce(local: Tensor, group: str, op: str) -> Tensor:
     peers = _resolve(group)
     total = local.to(
         _carrier(peers, local.device), memory_format=torch.contiguous_format, copy=True
@@ -77,14 +85,26 @@ def _carrier(peers: Any, device: torch.device) -> torch.device:
     jvp=lambda at, _, tangents: (all_sum(tangents.local, at.group),),
     differentiable=1,
     forget=["local"],
+    opaque=True,
 )
 def sum_over_ranks(local: Tensor, group: str) -> Tensor:
-    return reduce(local, group)
+    return _all_reduce(local, group, "SUM")
 
 
 def all_sum(local: Tensor, group: str | None) -> Tensor:
     """The differentiable sum. Gradients are those of the sum of every rank's loss."""
     return local if group is None else sum_over_ranks(local, group)
+
+
+def sum_together(group: str | None, *parts: Tensor) -> tuple[Tensor, ...]:
+    """``all_sum`` of several tensors, each ``(b, ...)``, in one message."""
+    if group is None:
+        return parts
+    totals = sum_over_ranks(torch.cat([part.flatten(1) for part in parts], 1), group)
+    pieces = totals.split([math.prod(part.shape[1:]) for part in parts], 1)
+    return tuple(
+        t.reshape(like.shape).to(like.dtype) for t, like in zip(pieces, parts, strict=True)
+    )
 
 
 def row_sum(values: Tensor, group: str | None) -> Tensor:
@@ -96,9 +116,10 @@ def check_together(check: Callable[[], tuple[Sizes, _T]], data: Any, group: str 
     """Run input checks so that, if they fail on one rank, all raise and none hangs.
 
     ``check`` returns what the ranks must agree on, and the result. A compiled graph runs the
-    checks once, while it is traced, so there each rank checks alone.
+    checks once, while it is traced, and the inline mode reads nothing, so there each rank
+    checks alone.
     """
-    if group is None or torch.compiler.is_compiling():
+    if group is None or is_inline() or torch.compiler.is_compiling():
         return check()[1]
     device = data.device if isinstance(data, Tensor) else "cpu"
 

@@ -18,7 +18,8 @@ from .._math.products import dot, gram, quadratic, symmetric
 from .._runtime import ranks
 from .._runtime.operators import operator
 from .diagnosis import warn_if_adjoint_unconverged
-from .loop import MOST_LEVERAGE, Step, iterate
+from .fixed import advance
+from .loop import MOST_LEVERAGE, Step, iterate, unread_steps
 from .stopping import Policy
 
 _SLACK = 10  # this solve gives only a correction to the gradient, and returns one step ahead
@@ -78,14 +79,13 @@ def linear_solve(
     A non-finite ``rhs`` gives NaN without a warning: that is how a gradient scaler learns
     of an overflow.
     """
-    if len(rhs) == 0:
+    if rhs.shape[0] == 0:
         return rhs.clone()
     natural = natural.where(natural > 0, 1).double().unsqueeze(-1)
     target = rhs.unsqueeze(-1) * natural
-    size = ranks.reduce(target.square().sum(1, keepdim=True), group).sqrt_()
-    if not all(1e-140 < s < 1e140 for s in size.flatten().tolist()):
-        size = ranks.reduce(target.abs().sum(1, keepdim=True), group)
-    target = (target / size).nan_to_num_(0, 0, 0)
+    if tol:
+        size = _length(target, group)
+        target = (target / size).nan_to_num_(0, 0, 0)
 
     # K_ii = natural_i^2, so the diagonal can be moved to the left-hand side and divided out.
     gain = gain.unsqueeze(-1) * natural
@@ -94,10 +94,23 @@ def linear_solve(
     target, gain = target * stretch, gain * stretch
     rank_one = gain * spread.unsqueeze(-1), (collect.unsqueeze(-1) / natural).mT
     operands = [target, gain, 1 - stretch, *rank_one, natural]
-    policy = Policy(max(_SLACK * tol, _TIGHTEST), max_iter, group)
-    solution = iterate(functools.partial(_step, group), target, [left, right], operands, policy)
+    problem = functools.partial(_step, group), target, [left, right], operands
+    if tol == 0:  # the caller's products, before and after, are the first step and the last
+        return (advance(*problem, max_iter - 2) / natural).squeeze(-1).to(rhs.dtype)
+    policy = Policy(
+        max(_SLACK * tol, _TIGHTEST), max_iter, group, unread=unread_steps(left, group, 2)
+    )
+    solution = iterate(*problem, policy)
     warn_if_adjoint_unconverged(max(solution.residuals), policy.tol, max_iter)
     return (solution.image * size / natural).squeeze(-1).to(rhs.dtype)
+
+
+def _length(vector: Tensor, group: str | None) -> Tensor:
+    """Over all ranks. Where the squares overflow or underflow, the sum of the sizes stands in."""
+    squares, sizes = ranks.sum_together(
+        group, vector.square().sum(1, True), vector.abs().sum(1, True)
+    )
+    return squares.sqrt().where((squares > 1e-280) & (squares < 1e280), sizes)
 
 
 def _step(
@@ -113,7 +126,7 @@ def _step(
     collect: Tensor,
     natural: Tensor,
 ) -> Step:
-    pooled = ranks.reduce(tiled.gram(right, (state / natural).to(dtype)), group)
-    total = ranks.reduce(torch.bmm(collect, state), group)
+    pooled = tiled.gram(right, (state / natural).to(dtype))
+    pooled, total = ranks.sum_together(group, pooled, torch.bmm(collect, state))
     image = target.addcmul(gain, tiled.quadratic(left, pooled))
-    return Step(image.addcmul_(diagonal, state).addcmul_(spread, total))
+    return Step(image.addcmul_(diagonal, state).addcmul_(spread, total), (pooled,))

@@ -3,6 +3,7 @@
 They are raised inside operators whose results are used, so compilation keeps them.
 """
 
+import math
 import warnings
 from typing import Any
 
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._runtime import ranks
+from .._runtime.inline import is_inline
 from .._runtime.operators import operator
 from .stopping import has_solution
 
@@ -57,8 +59,13 @@ def _require(holds: Tensor, message: str) -> Tensor:
 
 
 def require(value: Tensor, holds: Tensor, message: str) -> Tensor:
-    """``value``, or a ``ValueError`` unless ``holds``, of the same shape, is true throughout."""
-    return value.where(_require(holds, message), 0)
+    """``value``, or a ``ValueError`` unless ``holds``, of the same shape, is true throughout.
+
+    The inline mode cannot raise, and gives NaN, which no fit converges with.
+    """
+    return (
+        value.where(holds, torch.nan) if is_inline() else value.where(_require(holds, message), 0)
+    )
 
 
 def warn_if_adjoint_unconverged(residual: float, tol: float, max_iter: int) -> None:
@@ -68,6 +75,29 @@ def warn_if_adjoint_unconverged(residual: float, tol: float, max_iter: int) -> N
             f"The backward solve did not converge: residual {residual:.2g}, tol {tol:.2g}, so the "
             f"gradient is inexact. Raise max_iter (now {max_iter}), alpha or ridge."
         )
+
+
+def warn_if_steps_fell_short(residual: float, tol: float, steps: int) -> None:
+    """Warn that a fixed number of steps was not enough for some batch."""
+    if residual == math.inf:
+        _warn(
+            "A batch had a singular scatter, or a variance that its dtype cannot carry, and was "
+            "not whitened. Raise ridge, or rescale the features."
+        )
+    elif residual > tol:
+        _warn(
+            f"With steps={steps} a batch did not converge: residual {residual:.2g}, tol {tol:.2g}. "
+            "Raise steps, alpha or ridge, or loosen tol."
+        )
+
+
+def judge(
+    scale: Tensor, solvable: Tensor, residual: Tensor, dtype: torch.dtype, tol: float
+) -> tuple[Tensor, Tensor]:
+    """The result of ``review``, without its messages."""
+    low, high = scale_range(dtype)
+    usable = solvable & (scale > low) & (scale < high) & has_solution(residual)
+    return usable, usable & (residual <= tol)
 
 
 def _fake(scale: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
@@ -93,14 +123,11 @@ def review(
     error if ``strict`` and there are no others. A fit with no ``spread`` is ordinary in
     training, so it is reported only if ``strict``. The scale must suit ``dtype``.
     """
-    low, high = scale_range(dtype)
-    in_range = (scale > low) & (scale < high)
-    converged = solvable & in_range & (residual <= tol)
+    usable, converged = judge(scale, solvable, residual, dtype, tol)
     if converged.all():
-        return converged, converged.clone()
+        return usable, converged
 
-    singular = solvable & ~has_solution(residual)
-    usable = solvable & in_range & ~singular
+    (low, high), singular = scale_range(dtype), solvable & ~has_solution(residual)
     faults = {
         "every row that counts lies on the centre, so there is no scatter to estimate. "
         "Pass at least two different rows, and check the mask.": ~spread & strict,
@@ -111,7 +138,7 @@ def review(
         "columns, or too many rows in one subspace. Pass ridge='auto' or a larger ridge "
         "where there is one, or use an estimator that shrinks the covariance.": singular,
         f"the variance is outside the {low:.0e} to {high:.0e} that {dtype} can carry. "
-        "Rescale the data, or use float64.": solvable & ~singular & ~in_range,
+        "Rescale the data, or use float64.": solvable & ~singular & ~usable,
     }
     for cause, fits in faults.items():
         if fits.any():

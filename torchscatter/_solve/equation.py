@@ -13,21 +13,25 @@ that shrink the covariance instead. The unknown is ``log(coefficients)``.
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._math import tiled
-from .._math.products import dot, identity, symmetric
+from .._math.products import identity, symmetric
 from .._math.roots import inverse, inverse_cholesky
 from .._runtime import ranks
 from .._runtime.convert import to_device
 from .._runtime.operators import operator
 from . import implicit
-from .loop import MOST_LEVERAGE, Step, iterate
+from .fixed import advance
+from .loop import MOST_LEVERAGE, Step, iterate, unread_steps
 from .options import SolverOptions
-from .stopping import Policy, Status, as_residuals, has_solution
+from .stopping import Policy, as_residuals, has_solution
+
+_BOLDNESS = 0.2  # fixed steps assume this leverage, since rows that repeat have more than they show
 
 
 class Equation(NamedTuple):
@@ -62,8 +66,8 @@ def solve_equation(
         start=start,
         normalize=equation.normalize,
         stop=solver.stop,
-        tol=solver.tol,
-        max_iter=solver.max_iter,
+        tol=solver.limits[0],
+        max_iter=solver.limits[1],
         group=solver.group,
     )
 
@@ -103,25 +107,29 @@ def _fixed_point(
     ``stop`` is ``"relative"``, the root mean square change in the unknown, or one of the paper's
     rules, which take plain steps: ``"scatter"``, or ``"either"`` of scatter and shrunk precision.
     """
-    if len(directions) == 0:
+    if directions.shape[0] == 0:
         return _fake(directions)  # type: ignore[return-value]
     p, dtype = directions.shape[-1], directions.dtype
     eye, tiny = identity(directions), torch.finfo(dtype).tiny
-    counts = ranks.reduce(active.sum(-1, keepdim=True), group).clamp_min_(1).double()
+    counts = (
+        ranks.reduce(active.sum(-1, keepdim=True), group).clamp_min_(1).double() if tol else None
+    )
     # A small fit is bound by the number of operations, so constants are folded in first:
     # 1 / c = max(rise * distance + base, floor), and V = S / (share * tr S) + ridge I.
     terms = _per_mass(mass, slope, offset, cap)
-    sizes, loads, ridges = torch.cat([counts, load, ridge], 1).T.tolist()
     share = ((1 - ridge) * p).clamp_min_(tiny**0.5).reciprocal_() if normalize else None
 
-    level, stretch = None, counts.new_ones(len(counts), 1, 1)
+    level, stretch = None, eye.new_ones(directions.shape[0], 1, 1)
     if normalize and stop == "relative":
-        # Normalisation undoes a move that all rows share, so drop that part. And a row's
-        # own leverage undoes a known share of its move, so lengthen the rest.
-        level = (active / counts * (load == 0) if any(loads) else active / counts).unsqueeze(1)
-        leverage = (slope * (p if cap is None else 0) / counts) / (slope + offset)
-        stretch = (active / (1 - leverage.clamp_max_(MOST_LEVERAGE))).unsqueeze(-1)
-    load_, ridge_ = load if any(loads) else None, ridge if any(ridges) else None
+        # A row's own leverage undoes a known share of its move, so lengthen that.
+        leverage = slope * mass / (slope + offset) * (cap is None)
+        stretch = (
+            active / (1 - leverage.clamp_(0 if tol else _BOLDNESS, MOST_LEVERAGE))
+        ).unsqueeze(-1)
+        if (
+            counts is not None and group is None
+        ):  # normalisation undoes a move that all rows share, so drop it
+            level = (active / counts * (load == 0)).unsqueeze(1)
 
     first, previous = active.unsqueeze(-1), None
     if start is not None:
@@ -129,37 +137,47 @@ def _fixed_point(
     if stop != "relative":
         start = eye.expand(len(directions), p, p) if start is None else start
         previous = torch.stack([start, inverse(start)], 1)
-    solution = iterate(
-        functools.partial(_step, eye, stop, group),
-        _log_inverse(first, *terms).neg_(),
-        [directions],
-        [load_, ridge_, share, level, stretch, previous, slope, *terms],
-        Policy(tol, max_iter, group, mix=stop == "relative"),
-        [size**0.5 for size in sizes] if stop == "relative" else None,
+    operands = [load, ridge, share, level, stretch, previous, slope, *terms]
+    step, state = functools.partial(_step, eye, stop, group), _log_inverse(first, *terms).neg_()
+    if counts is None:
+        state = advance(step, state, [directions], operands, max_iter - 1)
+        image, (scatter, distances, factor), _, failure = step(state, dtype, directions, *operands)
+        assert failure is not None
+        residual = _spread(image - state, active).masked_fill(failure.bool().unsqueeze(1), math.inf)
+        n_iter = torch.full_like(residual, max_iter, dtype=torch.int64)
+    else:
+        mix = stop == "relative"
+        policy = Policy(
+            tol, max_iter, group, mix=mix, unread=unread_steps(directions, group, 3 * mix)
+        )
+        solution = iterate(step, state, [directions], operands, policy, counts.sqrt().unsqueeze(-1))
+        scatter, distances, factor = solution.extras
+        residual = to_device(as_residuals(solution.statuses, solution.residuals), eye).unsqueeze(1)
+        n_iter = to_device([[n] for n in solution.n_iter], eye)
+
+    sound = has_solution(residual) & _is_regular(scatter, factor, ridge)
+    scatter = symmetric(scatter).where(sound.unsqueeze(-1), eye)
+    return (
+        scatter,
+        distances.squeeze(-1).where(sound, active),
+        residual.where(sound, math.inf),
+        n_iter,
     )
 
-    scatter, distances, factor = solution.extras
-    scatter, distances = symmetric(scatter), distances.squeeze(-1)
-    checked = zip(solution.statuses, is_singular(scatter, factor, ridges), strict=True)
-    statuses = [Status.SINGULAR if singular else status for status, singular in checked]
-    residual = to_device(as_residuals(statuses, solution.residuals), eye).unsqueeze(1)
-    if Status.SINGULAR in statuses:
-        sound = has_solution(residual)
-        scatter = scatter.where(sound.unsqueeze(-1), eye)
-        distances = distances.where(sound, active.to(dtype))
-    return scatter, distances, residual, to_device([[n] for n in solution.n_iter], eye)
+
+def _spread(move: Tensor, active: Tensor) -> Tensor:
+    """The root mean square of a move over this rank's active rows, less what they all share."""
+    size = active.sum(1, keepdim=True).clamp_min(1)
+    move = move.squeeze(2)
+    move = (move - move.sum(1, keepdim=True) / size) * active
+    return torch.linalg.vector_norm(move, dim=1, keepdim=True) / size.sqrt()
 
 
-def is_singular(scatter: Tensor, factor: Tensor, ridges: list[float]) -> list[bool]:
+def _is_regular(scatter: Tensor, factor: Tensor, ridge: Tensor) -> Tensor:
     """Cholesky can pass a singular matrix on rounding errors; variance inflation cannot."""
     eps = torch.finfo(scatter.dtype).eps
-    resolved = [ridge > 2 * eps * scatter.shape[-1] for ridge in ridges]  # which rules it out
-    if all(resolved):
-        return [False] * len(ridges)
-    inflation = (dot(factor, factor) * scatter.diagonal(0, 1, 2)).amax(-1).tolist()
-    return [
-        not (safe or found < 0.1 / eps) for safe, found in zip(resolved, inflation, strict=True)
-    ]
+    inflation = (factor.square().sum(2) * scatter.diagonal(0, 1, 2)).amax(-1, keepdim=True)
+    return (ridge > 2 * eps * scatter.shape[-1]) | (inflation < 0.1 / eps)
 
 
 def _per_mass(mass: Tensor, *terms: Tensor | None) -> list[Tensor | None]:
@@ -181,8 +199,8 @@ def _step(
     state: Tensor,
     dtype: torch.dtype,
     directions: Tensor,
-    load: Tensor | None,
-    ridge: Tensor | None,
+    load: Tensor,
+    ridge: Tensor,
     share: Tensor | None,
     level: Tensor | None,
     stretch: Tensor,
@@ -194,19 +212,16 @@ def _step(
     if dtype != state.dtype or dtype != eye.dtype:
         coefficients, eye = coefficients.to(dtype), eye.to(dtype)
     scatter = ranks.reduce(tiled.gram(directions, coefficients), group)
-    diagonal = scatter.diagonal(0, 1, 2)
-    if load is not None:
-        diagonal += load
+    diagonal = scatter.diagonal(0, 1, 2).add_(load)
     if share is not None:
         scatter /= diagonal.sum(1, keepdim=True).mul_(share).unsqueeze(2)
-    if ridge is not None:
-        diagonal += ridge
+    diagonal += ridge
     factor, failure = tiled.inverse_factor(scatter, eye)
     distances = tiled.squared_norms(directions, factor)
 
     excess = _log_inverse(distances, *terms).add_(state)
     if level is not None:
-        excess -= ranks.reduce(torch.bmm(level, excess), group)
+        excess -= torch.bmm(level, excess)
     image = state.addcmul(stretch, excess, value=-1)
 
     residual = None

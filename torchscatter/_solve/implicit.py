@@ -28,7 +28,8 @@ from .stopping import has_solution
 
 
 class _Linearisation:
-    def __init__(self, at: Any, outputs: tuple[Tensor, ...]) -> None:
+    def __init__(self, at: Any, outputs: tuple[Tensor, ...], first: Tensor | None = None) -> None:
+        """``first`` is summed over the ranks on the way, which saves a message."""
         scatter, self.distances, residual, _ = outputs
         self.at = at
         self.eye = identity(scatter)
@@ -44,11 +45,11 @@ class _Linearisation:
         self.k = at.slope * self.by_offset * self.sound
         self.y = bmm(at.directions, inverse(scatter))
 
+        sums = [self.coefficients.sum(-1, keepdim=True), *([] if first is None else [first])]
+        total, *self.summed = ranks.sum_together(at.group, *sums)
         if at.normalize:
             budget = (1 - at.ridge) * p
-            self.s = (
-                self.sound * budget / (ranks.row_sum(self.coefficients, at.group) + p * at.load)
-            )
+            self.s = self.sound * budget / (total + p * at.load)
             budget = budget.where(budget > 0, 1)
             self.D = (scatter - at.ridge.unsqueeze(-1) * self.eye) / budget.unsqueeze(-1)
             self.b = (self.distances - at.ridge * dot(self.y, self.y)) / budget
@@ -80,8 +81,7 @@ class _Linearisation:
         return self.s.unsqueeze(-1) * (d_sum - self.D * trace(d_sum).unsqueeze(-1))
 
     def pull(self, g_scatter: Tensor) -> Tensor:
-        """The transpose of ``push``."""
-        g_scatter = ranks.all_sum(g_scatter, self.at.group)
+        """The transpose of ``push``, for a gradient that has been summed over the ranks."""
         overlap = (self.D * g_scatter).sum((1, 2), keepdim=True)
         return self.s.unsqueeze(-1) * (g_scatter - overlap * self.eye)
 
@@ -90,11 +90,11 @@ def vjp(
     at: Any, outputs: tuple[Tensor, ...], g_scatter: Tensor, g_distances: Tensor
 ) -> dict[str, Tensor]:
     """Gradients of the equation's inputs."""
-    lin = _Linearisation(at, outputs)
+    lin = _Linearisation(at, outputs, symmetric(g_scatter))
     e = at.directions
-    g_sum = lin.pull(symmetric(g_scatter))
+    g_sum = lin.pull(lin.summed[0])
     g_distances = lin.solve(g_distances * lin.sound - lin.k * quadratic(e, g_sum), transpose=True)
-    g_sum = g_sum - lin.pull(gram(lin.y, g_distances))
+    g_sum = g_sum - lin.pull(ranks.all_sum(gram(lin.y, g_distances), at.group))
     turned = bmm(e, g_sum)
     g_coefficients = dot(turned, e)
     g_offset = -lin.by_offset * g_coefficients

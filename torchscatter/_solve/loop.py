@@ -40,13 +40,23 @@ class Solution(NamedTuple):
     statuses: list[Status]
 
 
+def is_small(rows: Tensor) -> bool:
+    """Whether a few more passes over the rows cost a device less than waiting for it does."""
+    return rows.numel() <= 2**20
+
+
+def unread_steps(rows: Tensor, group: str | None, count: int) -> int:
+    """``count`` for a small float32 fit, which will need about so many steps in any case."""
+    return count if group is None and rows.dtype == torch.float32 and is_small(rows) else 0
+
+
 def iterate(
     step: Callable[..., Step],
     state: Tensor,
     rows: Sequence[Tensor],
     operands: Sequence[Tensor | None],
     policy: Policy,
-    units: Sequence[float] | None = None,
+    units: Tensor | None = None,
 ) -> Solution:
     """Solve ``state = step(state, dtype, *rows, *operands).image`` for each fit.
 
@@ -56,7 +66,7 @@ def iterate(
         rows: The ``(b, n, p)`` operands.
         operands: Any others. Like the rows, they lose a fit once it has finished.
         policy: How to iterate.
-        units: What each fit's residual is divided by.
+        units: ``(b, 1, 1)``: what the length of each fit's move is divided by.
     """
     b, n, p = rows[0].shape
     # Ranks hold different numbers of rows, so a choice made by size would part them.
@@ -64,11 +74,16 @@ def iterate(
     large = not policy.group and min(b, chunk) * n * p * p >= _WORTH_FLOAT32
     dtype = torch.float32 if large and policy.mix and policy.vary_precision else rows[0].dtype
 
-    progress = [Progress(fit, units[fit] if units else 1.0) for fit in range(b)]
+    if unread := min(policy.unread, policy.max_iter - 1):
+        ahead = state
+        for _ in range(unread):
+            ahead = step(ahead, rows[0].dtype, *rows, *operands).image
+        state = ahead.where(ahead.sum(1, keepdim=True).isfinite(), state)
+    progress = [Progress(fit, n_iter=unread) for fit in range(b)]
     pieces: list[tuple[list[int], list[Tensor]]] = []
     for first in range(0, b, chunk):
         part = slice(first, first + chunk)
-        others = [t if t is None or b <= chunk else t[part] for t in operands]
+        others = [t if t is None or b <= chunk else t[part] for t in (units, *operands)]
         pieces += _run(step, state[part], rows, others, progress[part], dtype, policy)
 
     image, *extras = pieces[0][1]
@@ -90,13 +105,14 @@ def _run(
     dtype: torch.dtype,
     policy: Policy,
 ) -> list[tuple[list[int], list[Tensor]]]:
-    """Finish one chunk of fits, giving the results of each set that finished together."""
+    """Finish one chunk of fits, with their units before the operands, set by set."""
     history = History(state, policy.group if policy.sharded else None)
     rows = _rows_of(given, active, dtype)
     pieces: list[tuple[list[int], list[Tensor]]] = []
     while True:
-        image, extras, *reports = step(state, dtype, *rows, *operands)
-        for progress, report in zip(active, history.record(state, image, *reports), strict=True):
+        image, extras, *reports = step(state, dtype, *rows, *operands[1:])
+        outcomes = history.record(state, image, operands[0], *reports)
+        for progress, report in zip(active, outcomes, strict=True):
             progress.update(*report)
 
         provisional = dtype != given[0].dtype and dtype == torch.float32

@@ -15,3 +15,9 @@ class SolverOptions(NamedTuple):
     group: str | None = None  # the ranks that share the rows
     start: str = "identity"
     stop: str = "relative"
+    steps: int | None = None  # so many and no other number; ``tol`` then only judges the result
+
+    @property
+    def limits(self) -> tuple[float, int]:
+        """``tol`` and ``max_iter`` for an operator, where a ``tol`` of 0 asks for fixed steps."""
+        return (self.tol, self.max_iter) if self.steps is None else (0.0, self.steps)

@@ -19,12 +19,14 @@ from .._math.products import gram, identity, lengths, trace
 from .._math.quantiles import quantile
 from .._runtime import ranks
 from .._runtime.convert import cast, to_device
-from .loop import Solution, Step, iterate
+from .._runtime.precision import product
+from .loop import Step, iterate, unread_steps
 from .stopping import Policy, Status
 
 _TIE_ULPS = 4
 _CAREFUL_STEPS = 40
 _BISECTIONS = 80
+_STEPS_AN_ANCHOR = 5
 
 
 def coincide(rows: Tensor, point: Tensor, dtype: torch.dtype) -> Tensor:
@@ -33,18 +35,28 @@ def coincide(rows: Tensor, point: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def centre_rows(
-    x: Tensor, counted: Tensor, tame: bool, tol: float, max_iter: int, group: str | None
+    x: Tensor, counted: Tensor, tol: float, max_iter: int, group: str | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The median ``(b, p)``, the rows less the median, and the residual ``(b,)``.
-
-    ``tame`` promises that squares of the rows neither overflow nor underflow.
-    """
-    if not tame or x.shape[-1] == 1:
+    """The median ``(b, p)`` of finite rows, the rows less the median, and the residual ``(b,)``."""
+    if x.shape[-1] == 1:
         return _careful(x, counted, tol, max_iter, group)
-    share = counted.to(x.dtype).unsqueeze(1)
-    share /= ranks.reduce(share.sum(-1, keepdim=True), group).clamp_min_(1)
-    location, centred, solution = quick_median(x, share, tol, max_iter, group)
-    residual = to_device(solution.residuals, x)
+    if tol == 0:
+        return _in_fixed_steps(x, counted, max_iter, group)
+    # A row whose square is too large spoils the mean, and so sends its fit the careful way.
+    share = counted.to(x.dtype).where(
+        torch.linalg.vector_norm(x, dim=2) < longest(x.dtype), math.nan
+    )
+    share = share.unsqueeze(1)
+    total, count = ranks.sum_together(group, torch.bmm(share, x), share.sum(2, keepdim=True))
+    share /= count.clamp_min_(1)
+    unread = unread_steps(x, group, 3)
+    policy = Policy(
+        tol, max_iter, group, sharded=False, patient=False, vary_precision=False, unread=unread
+    )
+    step = functools.partial(_weiszfeld, centred := tiled.allocate(x, x.dtype), group)
+    solution = iterate(step, (total / count).mT.double(), [x], [share], policy)
+    location, residual = cast(solution.image, x.dtype).squeeze(2), to_device(solution.residuals, x)
+    torch.sub(x, location.unsqueeze(1), out=centred)
     if hard := [fit for fit, status in enumerate(solution.statuses) if status != Status.CONVERGED]:
         fits = to_device(hard, x)
         redone = _careful(x[fits], counted[fits], tol, max_iter, group)
@@ -52,31 +64,89 @@ def centre_rows(
     return location, centred, residual
 
 
-def quick_median(
-    x: Tensor, share: Tensor, tol: float, max_iter: int, group: str | None = None
-) -> tuple[Tensor, Tensor, Solution]:
-    """``centre_rows`` by Weiszfeld's iteration alone, which gives up as soon as it slows.
+def longest(dtype: torch.dtype) -> float:
+    """The length up to which sums of squares are safe."""
+    return float((torch.finfo(dtype).max * torch.finfo(dtype).eps) ** 0.5)
 
-    ``share``, ``(b, 1, n)``, is each row's part in a mean.
-    """
-    mean = ranks.reduce(torch.bmm(share, x), group)
-    policy = Policy(tol, max_iter, group, sharded=False, patient=False, vary_precision=False)
-    step = functools.partial(_weiszfeld, centred := tiled.allocate(x, x.dtype), group)
-    solution = iterate(step, mean.mT.double(), [x], [share], policy)
-    location = cast(solution.image.mT, x.dtype)
-    return location.squeeze(1), torch.sub(x, location, out=centred), solution
+
+def shortest(dtype: torch.dtype) -> float:
+    """The length down to which squares keep their digits."""
+    return float((torch.finfo(dtype).tiny / torch.finfo(dtype).eps) ** 0.5)
 
 
 def _weiszfeld(
-    scratch: Tensor, group: str | None, point: Tensor, dtype: torch.dtype, x: Tensor, share: Tensor
+    scratch: Tensor | None,
+    group: str | None,
+    point: Tensor,
+    dtype: torch.dtype,
+    x: Tensor,
+    share: Tensor,
 ) -> Step:
-    """Its residual is the length of the mean direction, which is zero at the median."""
+    """Its residual is the length of the mean direction: zero at the median, NaN on a row."""
     rounded = cast(point.mT, dtype)
-    offsets = torch.sub(x, rounded, out=scratch[: x.shape[0]])
-    pull = share / torch.linalg.vector_norm(offsets, dim=2).unsqueeze(1)
-    force = ranks.reduce(torch.bmm(pull, offsets), group).double()
-    image = torch.addcdiv(rounded, force, ranks.reduce(pull.sum(2, keepdim=True), group))
+    offsets = x - rounded if scratch is None else torch.sub(x, rounded, out=scratch[: x.shape[0]])
+    pull = (share / torch.linalg.vector_norm(offsets, dim=2).unsqueeze(1)).where(share != 0, 0)
+    force, stiffness = ranks.sum_together(group, product(pull, offsets), pull.sum(2, keepdim=True))
+    image = torch.addcdiv(rounded, force := cast(force, point.dtype), stiffness)
     return Step(image.mT, residual=torch.linalg.vector_norm(force, dim=2, keepdim=True))
+
+
+def _in_fixed_steps(
+    x: Tensor, counted: Tensor, steps: int, group: str | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Start by a step from the origin, where no far row outweighs the others. Then treat one row
+    exactly: that which pulls hardest with its copies, as the background of an image does."""
+    peaks = x.abs().amax(2, keepdim=True)
+    rows = x * (longest(x.dtype) / x.shape[2] / peaks).clamp_max(1)  # the pull stays a unit force
+    origin, share = (
+        x.new_zeros(x.shape[0], x.shape[2], 1),
+        (peaks.mT > shortest(x.dtype)).to(x.dtype),
+    )
+    point = _weiszfeld(None, group, origin, x.dtype, rows, share).image.nan_to_num(0, 0, 0).mT
+    for taken in range(1, max(2, steps), _STEPS_AN_ANCHOR):
+        radii = torch.linalg.vector_norm(rows - point, dim=2).where(counted, math.inf)
+        (anchor,) = _nearest(radii / _repeats(radii), [rows], group)
+        offsets, tied = rows - anchor, coincide(rows, anchor, x.dtype) & counted
+        others, copies = (counted ^ tied).unsqueeze(1), tied.sum(1, dtype=x.dtype).view(-1, 1, 1)
+        state = (point - anchor).mT
+        for _ in range(min(max(1, steps - taken), _STEPS_AN_ANCHOR)):
+            before, (state, (stiffness,), _, _) = (
+                state,
+                _anchored(group, state, x.dtype, offsets, others, copies),
+            )
+        point = anchor + state.mT
+    # The force that is left, over the number of rows, which is guessed from this rank's.
+    size = counted.sum(1).clamp_min(1) * ranks.position(group)[1]
+    residual = torch.linalg.vector_norm((state - before) * stiffness, dim=(1, 2)) / size
+    return point.squeeze(1), x - point, residual.double()
+
+
+def _repeats(values: Tensor) -> Tensor:
+    """How often each value occurs on this rank."""
+    ordered = values.sort(1).values
+    return torch.searchsorted(ordered, values, right=True) - torch.searchsorted(ordered, values)
+
+
+def _anchored(
+    group: str | None,
+    point: Tensor,
+    dtype: torch.dtype,
+    offsets: Tensor,
+    others: Tensor,
+    copies: Tensor,
+) -> Step:
+    """Bound all distances by Weiszfeld's quadratic but that to a row at the origin, and minimise.
+
+    The minimiser is the ``others``' weighted mean, drawn toward that row by its number of
+    ``copies`` over their total weight. It lands on the row when the row is the median.
+    """
+    radii = torch.linalg.vector_norm(offsets - point.mT, dim=2).unsqueeze(1)
+    pull = others / radii.clamp_min_(shortest(dtype))
+    force, stiffness, copies = ranks.sum_together(
+        group, product(pull, offsets), pull.sum(2, keepdim=True), copies
+    )
+    slack = 1 - copies / torch.linalg.vector_norm(force, dim=2, keepdim=True)
+    return Step((force * (slack / stiffness).where(slack > 1e-12, 0)).mT, (stiffness,))
 
 
 def _careful(
@@ -89,7 +159,7 @@ def _careful(
     pivot = low / 2 - high / 2
     offsets = wide - pivot
     if x.shape[-1] == 1:
-        return pivot.squeeze(1).to(x.dtype), offsets.to(x.dtype), wide.new_zeros(len(x))
+        return pivot.squeeze(1).to(x.dtype), offsets.to(x.dtype), wide.new_zeros(x.shape[0])
 
     radii = lengths(offsets)
     unit = quantile(radii.where(counted & (radii > 0), math.nan), 0.5, group)
@@ -117,36 +187,23 @@ def _step_with_nearest_exact(
     given: torch.dtype,
     group: str | None,
     point: Tensor,
-    _: torch.dtype,
+    dtype: torch.dtype,
     rows: Tensor,
     raw: Tensor,
     counted: Tensor,
 ) -> Step:
-    """Bound all distances by Weiszfeld's quadratic but that to the nearest row, and minimise.
-
-    The minimiser is the others' weighted mean, drawn toward the nearest row by its number
-    of copies over the others' total weight. It lands on that row when the row is the median.
-    """
-    point = point.squeeze(-1)
-    offsets = rows - point.unsqueeze(1)
-    radii = torch.linalg.vector_norm(offsets, dim=-1).where(counted, math.inf)
-    pick = _first_smallest(radii, group).unsqueeze(1).double()
-    anchor, nearest = (ranks.reduce(torch.bmm(pick, t), group) for t in (rows, raw))
+    """``_anchored`` at the nearest row. Its extras are that row, and whether it is the median."""
+    radii = torch.linalg.vector_norm(rows - point.mT, dim=-1).where(counted, math.inf)
+    anchor, nearest = _nearest(radii, [rows, raw], group)
     tied = counted & (coincide(raw, nearest, given) | (rows == anchor).all(-1))
-    pull = radii.clamp_min(1e-150).reciprocal().where(~tied, 0).unsqueeze(1)
-
-    stiffness = ranks.reduce(pull.sum(-1), group).clamp_min(1e-150)
-    copies = ranks.reduce(tied.sum(-1, keepdim=True), group)
-    count = ranks.reduce(counted.sum(-1, keepdim=True), group).clamp_min(1)
-    anchor = anchor.squeeze(1)
-    force = ranks.reduce(torch.bmm(pull, rows - anchor.unsqueeze(1)), group).squeeze(1)
-    strength = torch.linalg.vector_norm(force, dim=-1, keepdim=True)
-    landed = strength <= copies * (1 + 1e-12)
-    image = anchor + force * ((1 - copies / strength) / stiffness).where(~landed, 0)
-    moved = torch.linalg.vector_norm(image - point, dim=-1, keepdim=True)
-    resolution = _TIE_ULPS * torch.finfo(point.dtype).eps * point.norm(dim=-1, keepdim=True)
-    residual = (moved * stiffness / count).where(moved > resolution, 0)
-    return Step(image.unsqueeze(-1), (nearest, landed.unsqueeze(-1)), residual.view(-1, 1, 1))
+    others, copies = (counted ^ tied).double().unsqueeze(1), tied.double().sum(1).view(-1, 1, 1)
+    step = _anchored(group, point - anchor.mT, dtype, rows - anchor, others, copies)
+    image = anchor.mT + step.image
+    moved = (image - point).norm(dim=1, keepdim=True)
+    resolution = _TIE_ULPS * torch.finfo(dtype).eps * point.norm(dim=1, keepdim=True)
+    count = ranks.reduce(counted.sum(1), group).clamp_min(1).view(-1, 1, 1)
+    residual = (moved * step.extras[0] / count).where(moved > resolution, 0)
+    return Step(image, (nearest, (step.image == 0).all(1, keepdim=True)), residual)
 
 
 def _then_newton(first: Callable[..., Step], group: str | None, *args: Any) -> Step:
@@ -175,12 +232,17 @@ def _then_newton(first: Callable[..., Step], group: str | None, *args: Any) -> S
     return step._replace(image=step.image + low.unsqueeze(-1) * axis)
 
 
-def _first_smallest(values: Tensor, group: str | None) -> Tensor:
-    """Mark one row of each fit, on one rank: the first that holds the smallest value."""
-    padded = torch.nn.functional.pad(values, (0, 1), value=math.inf)  # a rank may be empty
-    local = padded.amin(-1, keepdim=True)
-    least = ranks.reduce(local, group, "MIN")
+def _nearest(radii: Tensor, tables: list[Tensor], group: str | None) -> list[Tensor]:
+    """From each ``(b, n, p)`` table, the row whose radius is the least on any rank."""
+    b, n, p = tables[0].shape
+    if n:
+        least, place = radii.unsqueeze(2).min(1, keepdim=True)
+        found = [table.gather(1, place.expand(b, 1, p)) for table in tables]
+    else:
+        least, found = radii.new_full((b, 1, 1), math.inf), [t.new_zeros(b, 1, p) for t in tables]
+    if group is None:
+        return found
     rank, size = ranks.position(group)
-    bid = torch.full_like(local, size).masked_fill(local == least, rank)
-    hits = (values == least) & (ranks.reduce(bid, group, "MIN") == rank)
-    return hits & (hits.cumsum(-1) == 1)
+    bids = torch.nn.functional.pad(torch.cat([least, *found], 2), (0, 0, rank, size - 1 - rank))
+    bids = ranks.reduce(bids, group)
+    return list(bids.take_along_dim(bids[..., :1].argmin(1, keepdim=True), 1)[..., 1:].split(p, 2))

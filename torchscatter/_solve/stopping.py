@@ -34,6 +34,7 @@ class Policy(NamedTuple):
     mix: bool = True  # False gives the plain iteration
     patient: bool = True  # False gives up on a fit that stops halving its residual
     vary_precision: bool = True  # start in float32 if large, end in float64 if held up
+    unread: int = 0  # plain steps to take before the first look at a residual
 
 
 @dataclass(slots=True)
@@ -41,7 +42,6 @@ class Progress:
     """The residuals of one fit so far, and what they say about its next step."""
 
     fit: int
-    unit: float
     residual: float = math.inf
     best: float = math.inf
     rate: float = 1.0
@@ -58,7 +58,7 @@ class Progress:
     def update(self, residual: float, sound: bool) -> None:
         """Note a step, which if not ``sound`` gave nothing usable."""
         self.n_iter += 1
-        self.residual = residual = residual / self.unit if sound else math.inf
+        self.residual = residual = residual if sound else math.inf
         self.rejected = self.mixed and residual > _GROWTH * self.best
         self.failed = not (sound or self.rejected)
         self.pause -= 1

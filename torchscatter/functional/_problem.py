@@ -11,7 +11,6 @@ from .._estimate import ScatterEstimate
 from .._fit import estimator as core
 from .._fit.estimator import Fit, Sample
 from .._fit.robust import ridge_for
-from .._routes.shortcut_fit import Options, ShortcutFit
 from .._solve.options import SolverOptions
 from .._tables import frames, inputs
 from .._tables.faults import refuse_cells
@@ -29,6 +28,7 @@ class Problem:
         *,
         named_center: str = "median",
         group: str | None = None,
+        steps: Any = None,
     ) -> None:
         given = given or {}
         for name in given:
@@ -49,7 +49,9 @@ class Problem:
             counted = True if self.mask is None else self.mask.reshape(*x.shape[:-1], 1)
             refuse_cells(x, ~x.isfinite() & counted, data, self.columns, ", or mask them")
         self.center = _options.center_for(center, self.like, named_center, self.columns)
-        self.solver: SolverOptions = _options.solver_options(self.x.dtype, group=group, **given)
+        self.solver: SolverOptions = _options.solver_options(
+            self.x.dtype, group=group, steps=steps, **given
+        )
 
     def split(self) -> Sample:
         """The rows as directions and radii about the centre."""
@@ -77,21 +79,5 @@ class Problem:
             ridge=fit.ridge.reshape(self.fits),
             n_iter=fit.n_iter.reshape(self.fits),
             converged=fit.converged.reshape(self.fits),
-            columns=self.columns,
-        )
-
-    def shortcut_estimate(self, fit: ShortcutFit, options: Options) -> ScatterEstimate:
-        """``estimate`` for the shortcut."""
-        fits, full = self.fits, self.x.new_full
-        distances = fit.distances.lerp(fit.squares, options.alpha)
-        return ScatterEstimate(
-            scatter=fit.scatter.view(*fits, self.p, self.p),
-            location=fit.location.view(*fits, self.p),
-            scale=full(fits, fit.scale),
-            weights=distances.reciprocal_().mul_(self.p * fit.scale).view(*fits, -1),
-            alpha=full(fits, options.alpha),
-            ridge=full(fits, fit.ridge),
-            n_iter=full(fits, fit.n_iter, dtype=torch.int64),
-            converged=full(fits, True, dtype=torch.bool),
             columns=self.columns,
         )

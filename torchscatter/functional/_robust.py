@@ -9,13 +9,11 @@ from .. import _options
 from .._estimate import ScatterEstimate
 from .._fit.robust import weights_of
 from .._fit.weights import Weight
-from .._routes.choice import choose_route, decline
 from .._routes.request import Request
-from .._routes.shortcut_fit import Options, fit_by_shortcut
 from .._runtime import ranks
-from .._runtime.compat import replace
+from .._runtime.compat import is_exporting, replace
+from .._runtime.inline import Inline
 from .._runtime.precision import without_autocast
-from .._solve.stopping import Status
 from ._problem import Problem
 
 
@@ -35,6 +33,7 @@ def robust_scatter(
     start: str = "identity",
     stop: str = "relative",
     sync: Any = False,
+    steps: int | None = None,
 ) -> ScatterEstimate:
     """Estimate scatter by the precision-shrinkage M-estimator of Nikai, Goto and Tsukuda.
 
@@ -63,13 +62,17 @@ def robust_scatter(
             covariance. Scores from it are not masked by a cluster of outliers.
         mask: ``(..., n)``, boolean: True for the rows that count.
         tol: The root mean square relative change in ``d_i`` at which to stop. By default
-            1e-10 in float64 and 1e-4 in float32.
+            1e-10 in float64 and 1e-4 in float32. With ``steps`` it is 0.01, and only decides
+            ``converged``.
         max_iter: The most steps to take, forward and again backward.
         generator: The source of randomness for ``alpha="auto"``.
         start: ``"identity"``, or ``"sample"`` for the sample covariance, as in the paper.
         stop: ``"relative"``, or ``"paper"`` for plain steps until ``V`` or the shrunk
             precision moves by less than ``tol`` (then 1e-6) in Frobenius norm.
         sync: True or a process group, to fit the rows of all its ranks together.
+        steps: Take exactly this many steps, forward and backward, and never read a value, so that
+            a GPU need not wait. Nothing can then be raised or warned of: rows that are not
+            finite are left out, and ``converged`` is False for such a fit, as for any that failed.
 
     Raises:
         ValueError: A row is not finite, or no fit has a solution.
@@ -81,22 +84,31 @@ def robust_scatter(
 
     def check() -> "tuple[ranks.Sizes, tuple[Problem, Request]]":
         given = {"tol": tol, "max_iter": max_iter, "start": start, "stop": stop}
-        problem = Problem(x, center, mask, given, group=group)
+        problem = Problem(x, center, mask, given, group=group, steps=steps)
         estimator = _options.estimator_options(weight, ridge, data_scale, reweight)
         solver = replace(problem.solver, stop="either") if stop == "paper" else problem.solver
         _options.check_generator(generator)
+        _options.check_steps(steps, alpha, reweight)
         rows, shrinkage, seed = problem.x, _options.alpha_for(alpha, problem.like), None
         if shrinkage is None:
             seed = _options.draw_seed(generator).to(rows.device).expand(len(rows), 1)
         request = Request(problem.mask, problem.center, shrinkage, seed, estimator, solver)
         return (rows.shape[0], rows.shape[2], rows.dtype), (problem, request)
 
-    problem, request = ranks.check_together(check, x, group)
-    if choose_route(problem.x, problem.x.shape[0], request, None) == "shortcut":
-        options = Options.of(request)
-        if not isinstance(fit := fit_by_shortcut(problem.x, options), Status):
-            return problem.shortcut_estimate(fit, options)
-        decline(f"the fit ended as {fit.name}")
+    with Inline(steps is not None and not is_exporting()):
+        problem, request = ranks.check_together(check, x, group)
+        return _estimate(problem, request)
+
+
+def _estimate(problem: Problem, request: Request) -> ScatterEstimate:
     with without_autocast(problem.x):
         found = request.fit(problem.x)
-        return problem.estimate(found.fit, weights_of(found, request.estimator), found.alpha)
+        fit = found.fit
+        if request.solver.steps is not None:
+            whole = (
+                found.sample.counted
+                if request.mask is None
+                else found.sample.counted == request.mask
+            )
+            fit = replace(fit, converged=fit.converged & whole.all(1, keepdim=True))
+        return problem.estimate(fit, weights_of(found, request.estimator), found.alpha)
