@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
-import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -75,6 +74,6 @@ def count(call: Callable[[], object], hidden: bool = True) -> Counts:
         for context in (ts.use_backend("torch"), reading("tolist"), _Counting(counts)):
             stack.enter_context(context)
         if hidden:
-            stack.enter_context(mock.patch.object(torch._C, "_len_torch_dispatch_stack", lambda: 0))
+            stack.enter_context(mock.patch("torch._C._len_torch_dispatch_stack", return_value=0))
         call()
     return counts

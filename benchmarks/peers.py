@@ -37,11 +37,6 @@ def ours(x: Any, tol: float, **options: Any) -> torch.Tensor:
     return est.scatter
 
 
-def plain(x: Any, tol: float) -> torch.Tensor:
-    """The paper's iteration, on this library's kernels."""
-    return ours(x, tol, start="sample", stop="paper")
-
-
 def statsmodels(x: np.ndarray, tol: float) -> np.ndarray:
     """Started at the identity, which is faster than its default of column MADs."""
     return cov_tyler(x, np.eye(x.shape[1]), normalize="trace", maxiter=9999, eps=tol).cov

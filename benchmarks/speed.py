@@ -3,8 +3,9 @@
 import argparse
 import functools
 import statistics
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,6 +15,7 @@ import torchscatter as ts
 from examples.normalisers import PlainWhitening
 
 from . import peers
+from .features import cnn_features
 from .timing import alone, cost, header, race, row
 
 GRID = [
@@ -26,50 +28,42 @@ GRID = [
     (4096, 128, True),
 ]
 LAYER_GRID = [(256, 64), (4096, 64), (32_768, 64), (4096, 256)]
-LAYER_ROUNDS = 31  # short calls feel every change in the machine's load
+LAYER_ROUNDS = 7  # short calls feel every change in the machine's load
+
+
+def by_torch(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``function`` without the compiled kernels."""
+    return ts.use_backend("torch")(function)
+
+
+def means(*columns: Iterable[float]) -> None:
+    print("\nGeometric mean speed-ups:", *(f"{statistics.geometric_mean(c):.2f}" for c in columns))
 
 
 def label(n: int, p: int, cluster: bool = False) -> str:
     return f"{n:,} x {p}" + (", cluster" if cluster else "")
 
 
-def forward(out: Path) -> None:
-    columns = ["torchscatter", "statsmodels", "pyRiemann", "speed-up", "over plain", "steps"]
-    header("Forward, float64, ms", ["case", *columns, "share of matmul rate"])
-    speed_ups = {}
+def forward(args: argparse.Namespace) -> None:
+    columns = ["torchscatter", "statsmodels", "pyRiemann", "speed-up", "by the torch route"]
+    header("Forward, float64, ms", ["case", *columns])
+    speed_ups, without_kernels = {}, []
     for case in GRID:
         array = peers.sample(*case)
-        x, truth, square = (
-            torch.from_numpy(array),
-            peers.reference(array),
-            torch.rand(1024, 1024).double(),
-        )
+        x, truth = torch.from_numpy(array), peers.reference(array)
         rivals = {
             "ours": peers.tuned(peers.ours, x, truth),
-            "plain": peers.tuned(peers.plain, x, truth),
+            "torch": peers.tuned(by_torch(peers.ours), x, truth),
             "statsmodels": peers.at_their_best(peers.tuned(peers.statsmodels, array, truth)),
             "pyriemann arrays": peers.at_their_best(peers.tuned(peers.pyriemann, array, truth)),
             "pyriemann tensors": peers.tuned(peers.pyriemann, x, truth),
-            "matmul": functools.partial(torch.mm, square, square),
         }
         ms = {name: 1e3 * seconds for name, seconds in race(rivals).items()}
         riemann = min(ms["pyriemann arrays"], ms["pyriemann tensors"])
         speed_ups[label(*case)] = gain = min(riemann, ms["statsmodels"]) / ms["ours"]
-        steps = int(
-            ts.robust_scatter(x, alpha=0, center=None, ridge=0, tol=rivals["ours"].args[1]).n_iter
-        )
-        share = (2 * steps * x.numel() * x.shape[1] / ms["ours"]) / (1024**3 / ms["matmul"])
-        row(
-            label(*case),
-            ms["ours"],
-            ms["statsmodels"],
-            riemann,
-            gain,
-            ms["plain"] / ms["ours"],
-            steps,
-            f"{share:.0%}",
-        )
-    print(f"\nGeometric mean speed-up: {statistics.geometric_mean(speed_ups.values()):.2f}")
+        without_kernels.append(gain * ms["ours"] / ms["torch"])
+        row(label(*case), ms["ours"], ms["statsmodels"], riemann, gain, without_kernels[-1])
+    means(speed_ups.values(), without_kernels)
 
     figure = Figure(figsize=(7, 3.2), layout="constrained")
     axes = figure.subplots()
@@ -77,40 +71,56 @@ def forward(out: Path) -> None:
     axes.axvline(1, color="black", linewidth=1)
     axes.invert_yaxis()
     axes.set(xlabel="times faster than the faster of statsmodels and pyRiemann", xmargin=0.08)
-    out.mkdir(parents=True, exist_ok=True)
-    figure.savefig(out / "speed.png", dpi=110)
+    args.out.mkdir(parents=True, exist_ok=True)
+    figure.savefig(args.out / "speed.png", dpi=110)
 
 
-def batch(_: Path) -> None:
+def batch(_: argparse.Namespace) -> None:
     arrays = np.stack([peers.sample(100, 50, seed=seed) for seed in range(1000)])
     truth = np.stack([peers.reference(x) for x in arrays])
 
     def looped(fit: peers.Fit) -> Callable[[], object]:
         return peers.tuned(lambda xs, tol: np.stack([fit(x, tol) for x in xs]), arrays, truth)
 
-    ours = peers.tuned(peers.ours, torch.from_numpy(arrays), truth)
-    times = race({"ours": ours, "sm": looped(peers.statsmodels), "pr": looped(peers.pyriemann)}, 3)
-    header("1000 fits of 100 x 50, s", ["torchscatter", "statsmodels", "pyRiemann", "speed-up"])
-    row(*times.values(), min(times["sm"], times["pr"]) / times["ours"])
+    x = torch.from_numpy(arrays)
+    rivals = {
+        "ours": peers.tuned(peers.ours, x, truth),
+        "torch": peers.tuned(by_torch(peers.ours), x, truth),
+    }
+    rivals |= {
+        "statsmodels": peers.at_their_best(looped(peers.statsmodels)),
+        "pyRiemann": looped(peers.pyriemann),
+    }
+    ours, reference, *theirs = race(rivals, 3).values()
+    columns = ["torchscatter", "statsmodels", "pyRiemann", "speed-up", "by the torch route"]
+    header("1000 fits of 100 x 50, s", columns)
+    row(ours, *theirs, min(theirs) / ours, min(theirs) / reference)
 
 
-def backward(_: Path) -> None:
+def backward(_: argparse.Namespace) -> None:
     """Here it is the gradient that is tuned to the true error."""
-    columns = ["case", "torchscatter", "pyRiemann", "speed-up", "kept / input"]
+    columns = [
+        "case",
+        "torchscatter",
+        "pyRiemann",
+        "speed-up",
+        "by the torch route",
+        "kept / input",
+    ]
     header("Forward and backward, float64, ms", columns)
     speed_ups = []
     for case in GRID:
         x = torch.from_numpy(peers.sample(*case))
         probe = torch.from_numpy(np.random.default_rng(0).standard_normal((case[1], case[1])))
         truth = _gradient(peers.pyriemann, x, 1e-11, probe)
+        fits = [functools.partial(_gradient, f, probe=probe) for f in (peers.ours, peers.pyriemann)]
         rivals = {
-            fit.__name__: peers.tuned(functools.partial(_gradient, fit, probe=probe), x, truth)
-            for fit in (peers.ours, peers.pyriemann)
+            str(k): peers.tuned(f, x, truth) for k, f in enumerate([*fits, by_torch(fits[0])])
         }
-        ours, theirs = (1e3 * seconds for seconds in race(rivals, 5).values())
-        speed_ups.append(theirs / ours)
-        row(label(*case), ours, theirs, theirs / ours, _kept(x) / x.nbytes)
-    print(f"\nGeometric mean speed-up: {statistics.geometric_mean(speed_ups):.2f}")
+        ours, theirs, reference = (1e3 * seconds for seconds in race(rivals, 5).values())
+        speed_ups.append((theirs / ours, theirs / reference))
+        row(label(*case), ours, theirs, *speed_ups[-1], _kept(x) / x.nbytes)
+    means(*zip(*speed_ups, strict=True))
 
 
 def _gradient(fit: peers.Fit, x: torch.Tensor, tol: float, probe: torch.Tensor) -> torch.Tensor:
@@ -131,66 +141,55 @@ def _kept(x: torch.Tensor) -> int:
     return sum(storage.nbytes() for storage in storages.values())
 
 
-def layer(_: Path) -> None:
-    columns = [
-        "training step",
-        "IterNorm",
-        "ratio",
-        "nn.Linear",
-        "eval ratio, clip=None",
-        "eval ratio",
-    ]
-    header("The layer, float32, ms", ["batch", *columns])
+def _layer_cases() -> Iterator[tuple[str, torch.Tensor, int | None]]:
+    """A title, an input and a group size."""
     for n, p in LAYER_GRID:
-        x, probe = torch.from_numpy(peers.sample(n, p)).float().requires_grad_(), torch.randn(n, p)
-        training = {"ours": ts.RobustScatter(p), "iternorm": PlainWhitening(p)}
-        frozen = {
-            "linear": torch.nn.Linear(p, p),
-            "unclipped": ts.RobustScatter(p, clip=None).fit(x).eval(),
-            "clipped": ts.RobustScatter(p).fit(x).eval(),
-        }
-        steps = {k: functools.partial(_train, m, x, probe) for k, m in training.items()}
-        times = race(steps, LAYER_ROUNDS)
-        with torch.no_grad():
-            times |= race({k: functools.partial(m, x) for k, m in frozen.items()}, LAYER_ROUNDS)
-        ours, iternorm, linear, unclipped, clipped = (1e3 * t for t in times.values())
-        row(
-            label(n, p),
-            ours,
-            iternorm,
-            ours / iternorm,
-            linear,
-            unclipped / linear,
-            clipped / linear,
-        )
+        yield label(n, p), torch.from_numpy(peers.sample(n, p)).float(), None
+    for channels in (8, 32, 64):
+        for k, x in enumerate(cnn_features(channels)):
+            yield f"convolution {k + 1}, {channels} channels", x, None
+            if channels > 16:
+                yield f"convolution {k + 1}, {channels} channels in 16s", x, 16
+
+
+def layer(args: argparse.Namespace) -> None:
+    columns = ["batch", "IterNorm, ms", "default", "torch route", "steps=6"]
+    header(f"A training step on {args.device}, float32: time over IterNorm's", columns)
+    for title, rows, group_size in _layer_cases():
+        x, p = rows.to(args.device).requires_grad_(), rows.shape[1]
+        modules = [
+            PlainWhitening(p),
+            *(ts.RobustScatter(p, group_size=group_size, steps=k) for k in (None, None, 6)),
+        ]
+        calls = [functools.partial(_train, m.to(x.device), x, torch.randn_like(x)) for m in modules]
+        calls[2] = by_torch(calls[2])
+        iternorm, *ours = race(dict(zip(columns[1:], calls, strict=True)), LAYER_ROUNDS).values()
+        row(title, 1e3 * iternorm, *(seconds / iternorm for seconds in ours))
 
 
 def _train(module: torch.nn.Module, x: torch.Tensor, probe: torch.Tensor) -> None:
     torch.autograd.grad(module(x), [x, *module.parameters()], probe)
+    if x.is_cuda:
+        torch.cuda.synchronize()
 
 
-def shortcuts(_: Path) -> None:
-    header("General route over shortcut, float32", ["batch", "fit", "training step", "inference"])
+def inference(_: argparse.Namespace) -> None:
+    header(
+        "Eval, float32: time over nn.Linear's", ["batch", "nn.Linear, ms", "clip=None", "default"]
+    )
     for n, p in LAYER_GRID:
-        x, probe = torch.from_numpy(peers.sample(n, p)).float(), torch.randn(n, p)
-        tracked, alphas = x.clone().requires_grad_(), (torch.tensor(0.3), 0.3)
-        frozen = (ts.RobustScatter(p, center=c).fit(x).eval() for c in (torch.zeros(p), "median"))
-        fits = [functools.partial(ts.robust_scatter, x, alpha=a) for a in alphas]
-        steps = [
-            functools.partial(_train, ts.RobustScatter(p, alpha=a), tracked, probe) for a in alphas
+        x = torch.from_numpy(peers.sample(n, p)).float()
+        frozen = [
+            torch.nn.Linear(p, p),
+            *(ts.RobustScatter(p, clip=c).fit(x).eval() for c in (None, 0.999)),
         ]
-        gains = [_ratio(*fits), _ratio(*steps)]
         with torch.no_grad():
-            gains.append(_ratio(*(functools.partial(module, x) for module in frozen)))
-        row(label(n, p), *gains)
+            rivals = {str(k): functools.partial(module, x) for k, module in enumerate(frozen)}
+            linear, *ours = race(rivals, LAYER_ROUNDS).values()
+        row(label(n, p), 1e3 * linear, *(seconds / linear for seconds in ours))
 
 
-def _ratio(first: Callable[[], object], second: Callable[[], object]) -> float:
-    times = race({"first": first, "second": second})
-    return times["first"] / times["second"]
-
-
-def scaling(_: Path) -> None:
+def scaling(_: argparse.Namespace) -> None:
     large = torch.from_numpy(peers.sample(1_000_000, 64))
     small = large[:100_000]
     header(
@@ -200,12 +199,17 @@ def scaling(_: Path) -> None:
     for name, fit in {
         "Tyler": functools.partial(peers.ours, tol=1e-6),
         "default": ts.robust_scatter,
+        "default, torch route": _by_torch_default,
     }.items():
         times = race(
             {"large": functools.partial(fit, large), "small": functools.partial(fit, small)}, 5
         )
         peak = alone(_peak_memory, fit)
         row(name, *times.values(), times["large"] / times["small"], peak)
+
+
+def _by_torch_default(x: torch.Tensor) -> object:
+    return by_torch(ts.robust_scatter)(x)
 
 
 def _peak_memory(fit: Callable[[torch.Tensor], object]) -> float:
@@ -215,14 +219,15 @@ def _peak_memory(fit: Callable[[torch.Tensor], object]) -> float:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (forward, batch, backward, layer, shortcuts, scaling)}
+    parts = {part.__name__: part for part in (forward, batch, backward, layer, inference, scaling)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--out", type=Path, default=Path("out"), help="where the plot goes")
+    parser.add_argument("--device", default="cpu", help="for the layer")
     args = parser.parse_args()
     print(f"torch {torch.__version__}, numpy {np.__version__}, {torch.get_num_threads()} threads")
     for name in args.only:
-        parts[name](args.out)
+        parts[name](args)
 
 
 if __name__ == "__main__":

@@ -61,7 +61,7 @@ def check_function(rank, size):
         results.append((est, gradient, *torch.autograd.grad(gradient.square().sum(), data)))
     (expected, *exact), (est, *found) = results
     close(est.covariance, expected.covariance, 1e-8)
-    assert est.n_iter.equal(expected.n_iter)
+    assert (est.n_iter - expected.n_iter).abs().max() <= 3  # ranks save a message at each step
     for local, reference in zip(found, exact, strict=True):
         close(local, reference.tensor_split(size, 1)[rank], 1e-8)
     single = ts.robust_scatter(part.float(), sync=True)

@@ -163,6 +163,7 @@ def test_nothing_is_read_on_real_fake_or_meta_tensors(options, training):
         twin._buffers = {
             k: v if v is None else mode.from_tensor(v) for k, v in layer._buffers.items()
         }
+        twin.worst_residual = mode.from_tensor(layer.worst_residual)
         assert count(lambda: step(twin, fake), hidden=False).own == 0
     layer.to("meta")
     assert step(layer, x.to("meta"))[1].is_meta

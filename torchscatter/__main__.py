@@ -7,13 +7,14 @@ from collections.abc import Sequence
 import torch
 
 from . import __version__
+from ._kernels.backend import describe
 from .simulation import reproduce
 from .simulation._figures import FIGURES
 
 
 def _main(arguments: Sequence[str] | None = None) -> int:
     parser = argparse.ArgumentParser(prog="torchscatter")
-    parser.add_argument("--version", action="version", version=__version__)
+    parser.add_argument("--version", action="version", version=f"{__version__} ({describe()})")
     summary = "Write the paper's figures as PNG and CSV. Run it again to resume."
     commands = parser.add_subparsers(dest="command", required=True)
     add = commands.add_parser("reproduce", help=summary, description=summary).add_argument

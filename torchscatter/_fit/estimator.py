@@ -142,7 +142,7 @@ def solve(
     solvable = spread if exists is None else spread & exists
     equation = _equation(sample, terms, solvable)
     start = _sample_shape(sample, solver.group) if solver.start == "sample" else None
-    if start is None and sample.signs is not None:  # Tyler's first step, already paid for
+    if solver.steps and start is None and sample.signs is not None:  # a step already paid for
         shape = sample.signs * (p / sample.size.clamp_min(1)).unsqueeze(-1)
         start = shape.lerp(identity(shape), equation.ridge.unsqueeze(-1))
     scatter, distances, residual, n_iter = solve_equation(

@@ -1,1 +1,1 @@
-"""The choice of backend."""
+"""The choice of backend, and the compiled kernels for the CPU. Their source is in ``csrc``."""

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
@@ -17,7 +18,7 @@ from .._routes.layer import by_batch, by_statistics, statistics_of
 from .._routes.layout import Layout
 from .._routes.request import Output, Request
 from .._runtime import ranks
-from .._runtime.compat import is_exporting, is_plain_eager, replace
+from .._runtime.compat import is_exporting, is_plain_eager, is_transformed, replace
 from .._runtime.inline import Inline
 from .._runtime.precision import without_autocast
 from .._solve.diagnosis import warn_if_steps_fell_short
@@ -69,12 +70,11 @@ class RobustScatter(RunningStatistics):
     Attributes:
         running_location: ``(groups, group_size)``.
         running_covariance: ``(groups, group_size, group_size)``.
-        worst_residual: With ``steps``, the largest since the layer last entered eval. There it
+        worst_residual: With ``steps``, this rank's largest since the layer last entered eval. There it
             gives a ``ConvergenceWarning`` if it is over ``tol``, by default 0.01.
     """
 
     center: Tensor | str | None
-    worst_residual: Tensor
     steps: int | None = None  # for a layer that release 0.1 pickled whole
     given_alpha: Tensor | float | str
     # TransformerEncoderLayer runs a fused LayerNorm in place of two norms of equal eps.
@@ -132,8 +132,8 @@ class RobustScatter(RunningStatistics):
                 raise ValueError("reweight=True leaves alpha no gradient. Drop it or learn_alpha.")
         _options.check_steps(steps, alpha, reweight)
         self.steps = None if steps is None else _options.count("steps", steps)
-        residual = None if steps is None else precise.new_zeros(())
-        self.register_buffer("worst_residual", residual, persistent=False)
+        # No buffer, or ranks would overwrite each other's, and weight averaging would blend it.
+        self.worst_residual = precise.new_zeros(())
         self._layout, self._group = layout, ranks.group_name(sync)
         self._estimator = _options.estimator_options(weight, ridge, data_scale, reweight)
         self._seed = 0 if generator is None else int(_options.draw_seed(generator))
@@ -188,7 +188,7 @@ class RobustScatter(RunningStatistics):
     def _reset_learnt(self) -> None:
         self.reset_running_stats()
         if self.steps is not None:
-            self.worst_residual.zero_()
+            self.worst_residual = torch.zeros_like(self.worst_residual)
         if self.weight is not None and self.bias is not None:
             nn.init.ones_(self.weight)
             nn.init.zeros_(self.bias)
@@ -239,7 +239,10 @@ class RobustScatter(RunningStatistics):
                 x, mask = self._check(x, mask)[1]
             output, center = self._output(), self._given_center()
             location = center if isinstance(center, Tensor) else location
-            fast = mask is None and choose_route(x, layout.groups, None, output) == "folded"
+            fast = (
+                mask is None
+                and choose_route(x, (layout.groups, layout.size), None, output) == "folded"
+            )
             if fast and (y := folded.infer(x, layout, location, covariance, output)) is not None:
                 return y
             whitener = self._running_whitener(output.method)
@@ -253,9 +256,19 @@ class RobustScatter(RunningStatistics):
         result, statistics = by_batch(x, layout, request, self._output())
         if self.training and self.track_running_stats and covariance is not None:
             self._track(statistics, self.momentum)
-        if statistics.residual is not None:
+        if statistics.residual is not None and not (is_exporting() or is_transformed()):
+            if self.worst_residual.device != x.device:
+                self.worst_residual = x.new_zeros((), dtype=self.worst_residual.dtype)
             self.worst_residual.clamp_min_(statistics.residual.amax().to(self.worst_residual.dtype))
         return result
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
+        if self.steps is not None:
+            worst, device = self.worst_residual, fn(self.worst_residual).device
+            self.worst_residual = (
+                torch.zeros_like(worst, device=device) if worst.is_meta else worst.to(device)
+            )
+        return super()._apply(fn, recurse)
 
     def train(self, mode: bool = True) -> "RobustScatter":
         """Set the mode. Entering eval reports and resets ``worst_residual``."""

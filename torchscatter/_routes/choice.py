@@ -5,7 +5,7 @@ import logging
 import torch
 from torch import Tensor
 
-from .._fit.weights import Tyler
+from .._kernels import native
 from .._kernels.backend import BACKEND
 from .._runtime.compat import is_plain_eager, is_tracked
 from .._runtime.inline import is_inline
@@ -14,20 +14,34 @@ from .request import Output, Request
 _LOG = logging.getLogger("torchscatter")
 
 
-def choose_route(x: Tensor, groups: int, request: Request | None, output: Output | None) -> str:
-    """``"torch"``, or the fast route: ``"shortcut"`` for a fit, ``"folded"`` without one.
+def choose_route(
+    x: Tensor, shape: tuple[int, int], request: Request | None, output: Output | None
+) -> str:
+    """``"torch"``, or the fast route: ``"native"`` for a fit, ``"folded"`` without one.
+
+    The torch route still solves its equations on the compiled kernels where it can.
 
     Args:
         x: The data.
-        groups: How many samples it holds.
+        shape: How many samples it holds, and of how many features.
         request: The fit, or ``None`` if running statistics are used.
         output: What a layer wants, or ``None`` for an estimate.
     """
     if torch.compiler.is_compiling():
         return "torch"
-    if reason := _objection(x, groups, request, output):
+    if not is_plain_eager(x) or is_tracked():
+        return decline("a tracer or a transform is looking on")
+    if request is None:
+        assert output is not None
+        route, reason = "folded", _against_folding(x, shape[0], output)
+    else:
+        route, reason = (
+            "native",
+            native.objection(x, shape[1]) or _against_fusing(shape[1], request),
+        )
+    if reason:
         return decline(reason)
-    _LOG.debug("%s route", route := "folded" if request is None else "shortcut")
+    _LOG.debug("%s route", route)
     return route
 
 
@@ -37,32 +51,32 @@ def decline(reason: str) -> str:
     return "torch"
 
 
-def _objection(x: Tensor, groups: int, request: Request | None, output: Output | None) -> str:
+def _against_folding(x: Tensor, groups: int, output: Output) -> str:
     if BACKEND.get() == "torch":
         return "use_backend asks for it"
-    if is_inline():
-        return "steps is set"
-    if not is_plain_eager(x) or is_tracked():
-        return "a tracer or a transform is looking on"
-    if output is not None and output.scoring:
-        return "the layer gives scores"
-    if groups != 1:
-        return "there are several fits"
-    if request is None:
-        if torch.is_grad_enabled():
-            return "gradients are on"
-        if not x.is_cpu or x.dtype.itemsize < 4 or torch.is_autocast_enabled("cpu"):
-            return "the rows are not float32 or float64 on the CPU"
-        return ""
-    estimator, solver = request.estimator, request.solver
-    if output is None and is_tracked(x):
-        return "the estimate needs a gradient"
-    if request.mask is not None or isinstance(request.center, Tensor):
-        return "there is a mask or a given centre"
-    if not isinstance(request.alpha, float) or max(request.alpha, estimator.ridge or 0) >= 1:
-        return "alpha or the ridge is not a number under 1"
-    if not isinstance(estimator.weight, Tyler) or estimator.data_scale or estimator.reweight:
-        return "the estimator is not the default one"
-    if (solver.group, solver.start, solver.stop) != (None, "identity", "relative"):
-        return "sync, start or stop is set"
+    if is_inline() or output.scoring or groups != 1:
+        return "the layer has steps or groups, or gives scores"
+    if torch.is_grad_enabled():
+        return "gradients are on"
+    if not x.is_cpu or x.dtype.itemsize < 4 or torch.is_autocast_enabled("cpu"):
+        return "the rows are not float32 or float64 on the CPU"
     return ""
+
+
+def _against_fusing(p: int, request: Request) -> str:
+    estimator, solver = request.estimator, request.solver
+    if p == 1 or estimator.ridge == 1:
+        return "the scatter is the identity"
+    if request.alpha is None or estimator.reweight:
+        return "the fit has a bootstrap or reweights"
+    if (solver.group, solver.steps, solver.start, solver.stop) != (
+        None,
+        None,
+        "identity",
+        "relative",
+    ):
+        return "sync, steps, start or stop is set"
+    given = (t.data for t in (request.mask, request.center, request.alpha) if isinstance(t, Tensor))
+    return (
+        "" if all(t.is_cpu and is_plain_eager(t) for t in given) else "an option is no plain tensor"
+    )

@@ -11,7 +11,11 @@ from .._math import roots
 from .._runtime.convert import cast
 from .._runtime.precision import without_autocast
 from .._solve.options import SolverOptions
-from .layout import Layout
+from .._tables.inputs import working_dtype
+from .choice import choose_route
+from .layout import Frame, Layout
+from .native_fit import fit_natively
+from .native_whitening import whiten_natively
 from .request import Output, Request, Statistics
 
 
@@ -19,10 +23,30 @@ def by_batch(
     x: Tensor, layout: Layout, request: Request, output: Output
 ) -> tuple[Tensor, Statistics]:
     """Fit ``x``, and transform it by that fit."""
-    rows = layout.flatten(x)
-    with without_autocast(rows):
-        result, statistics = by_torch(rows, request, output)
+    with without_autocast(x):
+        fast = choose_route(x, (layout.groups, layout.size), request, output) == "native"
+        if fast and (found := by_kernels(x, layout, request, output)):
+            return found
+        result, statistics = by_torch(layout.flatten(x), request, output)
     return _restore(result, x, layout, request.mask, output), statistics
+
+
+def by_kernels(
+    x: Tensor, layout: Layout, request: Request, output: Output
+) -> tuple[Tensor, Statistics] | None:
+    """The native route of ``by_batch``, unless the kernels decline."""
+    wide = cast(x, working_dtype(x.dtype))
+    frame = Frame.of(wide, layout.dim, layout.groups)
+    if (fit := fit_natively(wide, frame, request, for_layer=True)) is None:
+        return None
+    scale = fit.scale.unsqueeze(-1)
+    whitener = roots.whitener(fit.scatter, output.method) * scale.rsqrt()
+    if output.scoring:
+        scores = transform.squared_distances(frame.tiling.unpack(fit.packed), whitener)
+        result = _restore(scores, x, layout, request.mask, output)
+    else:
+        result = cast(whiten_natively(fit.packed, whitener, frame, request.mask, output), x.dtype)
+    return result, Statistics(fit.location.detach(), fit.scatter.detach() * scale.detach())
 
 
 def by_torch(rows: Tensor, request: Request, output: Output) -> tuple[Tensor, Statistics]:

@@ -1,10 +1,14 @@
 """Between a layer's input and ``(groups, rows, features)``."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .. import _options
+from .._kernels import native
+from .._math import tiled
 from .._runtime.convert import cast
 from .._tables import inputs
 
@@ -66,3 +70,51 @@ class Layout:
     def restore_scores(self, scores: Tensor, x: Tensor) -> Tensor:
         """One score a row, in the shape of ``x`` without its feature axis."""
         return scores.reshape(x.movedim(self.dim, -1).shape[:-1])
+
+
+class Frame(NamedTuple):
+    """Where the rows of an input lie, so that the kernels can read them without a copy."""
+
+    shape: torch.Size
+    dim: int  # the axis of the features, counted from the front
+    groups: int  # or 0, if the first axis counts the fits
+    contiguous: bool
+    fits: int
+    inner: int  # how many rows follow each other at one stride
+    tiling: native.Tiling
+
+    @classmethod
+    def of(cls, x: Tensor, dim: int, groups: int) -> "Frame":
+        """For a layer's input, or with no ``groups`` for ``(b, n, p)`` rows."""
+        dim, fits = dim % x.ndim, groups or x.shape[0]
+        p = x.shape[dim] // (groups or 1)
+        n, inner = x.numel() // (fits * p), math.prod(x.shape[dim + 1 :])
+        tiling = native.tiling_for(n, p, x.itemsize, torch.get_num_threads())
+        return cls(x.shape, dim, groups, x.is_contiguous(), fits, inner if inner > 1 else n, tiling)
+
+    def view(self, x: Tensor) -> Tensor:
+        """``(fits, outer, p, inner)``. It is a view of any result of ``new_like``."""
+        p = self.tiling.p
+        if not self.groups:
+            return x.mT.unsqueeze(1)
+        if math.prod(self.shape[self.dim + 1 :]) == 1:
+            return x.reshape(1, -1, self.groups, p).permute(2, 0, 3, 1)
+        return x.reshape(-1, self.groups, p, self.inner).transpose(0, 1)
+
+    def new_like(self, like: Tensor) -> Tensor:
+        """An empty tensor in the input's shape: contiguous if that is, else features-last."""
+        if self.contiguous:
+            return tiled.allocate(like.new_empty(()).expand(self.shape), like.dtype)
+        last = like.new_empty(self.shape, device="meta").movedim(self.dim, -1).contiguous()
+        return like.new_empty_strided(self.shape, last.movedim(-1, self.dim).stride())
+
+    def rows(self, x: Tensor) -> Tensor:
+        """``(fits, n, p)``."""
+        return self.view(x).mT.flatten(1, 2)
+
+    def restore(self, rows: Tensor) -> Tensor:
+        """The inverse of ``rows``."""
+        if not self.groups:
+            return rows
+        before, (features, *after) = self.shape[: self.dim], self.shape[self.dim :]
+        return rows.transpose(0, 1).reshape(*before, *after, features).movedim(-1, self.dim)

@@ -33,6 +33,14 @@ def is_plain_eager(*args: Any) -> bool:
     return not (torch.jit.is_tracing() or args[0].is_meta)
 
 
+def is_transformed() -> bool:
+    """Whether ``torch.func`` is at work, and so forbids writing to captured tensors."""
+    return (
+        hasattr(torch._C, "_are_functorch_transforms_active")
+        and torch._C._are_functorch_transforms_active()
+    )
+
+
 def is_tracked(*args: Any) -> bool:
     """Whether either mode of autograd might be following an argument."""
     if getattr(forward_ad, "_current_level", 0) >= 0:

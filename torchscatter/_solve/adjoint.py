@@ -17,6 +17,7 @@ from .._math.matmul import bmm
 from .._math.products import dot, gram, quadratic, symmetric
 from .._runtime import ranks
 from .._runtime.operators import operator
+from . import compiled
 from .diagnosis import warn_if_adjoint_unconverged
 from .fixed import advance
 from .loop import MOST_LEVERAGE, Step, iterate, unread_steps
@@ -24,6 +25,11 @@ from .stopping import Policy
 
 _SLACK = 10  # this solve gives only a correction to the gradient, and returns one step ahead
 _TIGHTEST = 1e-12  # rounding keeps the relative residual from going much lower
+
+
+def adjoint_tol(tol: float) -> float:
+    """The tolerance of this solve, for a fit's."""
+    return max(_SLACK * tol, _TIGHTEST)
 
 
 def _vjp(at: Any, outputs: tuple[Tensor, ...], cotangent: Tensor) -> dict[str, Tensor]:
@@ -81,6 +87,11 @@ def linear_solve(
     """
     if rhs.shape[0] == 0:
         return rhs.clone()
+    if compiled.serves(left, tol, group):
+        terms = {"rhs": rhs, "gain": gain, "spread": spread, "collect": collect, "natural": natural}
+        if found := compiled.adjoint(left, right, adjoint_tol(tol), max_iter, **terms):
+            warn_if_adjoint_unconverged(found[1], adjoint_tol(tol), max_iter)
+            return found[0]
     natural = natural.where(natural > 0, 1).double().unsqueeze(-1)
     target = rhs.unsqueeze(-1) * natural
     if tol:
@@ -97,9 +108,7 @@ def linear_solve(
     problem = functools.partial(_step, group), target, [left, right], operands
     if tol == 0:  # the caller's products, before and after, are the first step and the last
         return (advance(*problem, max_iter - 2) / natural).squeeze(-1).to(rhs.dtype)
-    policy = Policy(
-        max(_SLACK * tol, _TIGHTEST), max_iter, group, unread=unread_steps(left, group, 2)
-    )
+    policy = Policy(adjoint_tol(tol), max_iter, group, unread=unread_steps(left, group, 2))
     solution = iterate(*problem, policy)
     warn_if_adjoint_unconverged(max(solution.residuals), policy.tol, max_iter)
     return (solution.image * size / natural).squeeze(-1).to(rhs.dtype)

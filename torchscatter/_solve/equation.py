@@ -25,7 +25,7 @@ from .._math.roots import inverse, inverse_cholesky
 from .._runtime import ranks
 from .._runtime.convert import to_device
 from .._runtime.operators import operator
-from . import implicit
+from . import compiled, implicit
 from .fixed import advance
 from .loop import MOST_LEVERAGE, Step, iterate, unread_steps
 from .options import SolverOptions
@@ -109,11 +109,19 @@ def _fixed_point(
     """
     if directions.shape[0] == 0:
         return _fake(directions)  # type: ignore[return-value]
+    if stop == "relative" and compiled.serves(directions, tol, group):
+        given = {
+            "mass": mass,
+            "slope": slope,
+            "offset": offset,
+            "cap": cap,
+            "load": load,
+            "ridge": ridge,
+        }
+        return compiled.equation(directions, active, normalize, tol, max_iter, start=start, **given)
     p, dtype = directions.shape[-1], directions.dtype
     eye, tiny = identity(directions), torch.finfo(dtype).tiny
-    counts = (
-        ranks.reduce(active.sum(-1, keepdim=True), group).clamp_min_(1).double() if tol else None
-    )
+    counts = ranks.reduce(active.sum(1, True), group).clamp_min_(1).double() if tol else None
     # A small fit is bound by the number of operations, so constants are folded in first:
     # 1 / c = max(rise * distance + base, floor), and V = S / (share * tr S) + ridge I.
     terms = _per_mass(mass, slope, offset, cap)
@@ -123,12 +131,10 @@ def _fixed_point(
     if normalize and stop == "relative":
         # A row's own leverage undoes a known share of its move, so lengthen that.
         leverage = slope * mass / (slope + offset) * (cap is None)
-        stretch = (
-            active / (1 - leverage.clamp_(0 if tol else _BOLDNESS, MOST_LEVERAGE))
-        ).unsqueeze(-1)
-        if (
-            counts is not None and group is None
-        ):  # normalisation undoes a move that all rows share, so drop it
+        leverage.clamp_(0 if tol else _BOLDNESS, MOST_LEVERAGE)
+        stretch = (active / (1 - leverage)).unsqueeze(-1)
+        # Normalisation undoes a move that all rows share, so drop that, if it costs no message.
+        if counts is not None and group is None:
             level = (active / counts * (load == 0)).unsqueeze(1)
 
     first, previous = active.unsqueeze(-1), None
@@ -137,7 +143,7 @@ def _fixed_point(
     if stop != "relative":
         start = eye.expand(len(directions), p, p) if start is None else start
         previous = torch.stack([start, inverse(start)], 1)
-    operands = [load, ridge, share, level, stretch, previous, slope, *terms]
+    operands: list[Any] = [load, ridge, share, level, stretch, previous, slope, *terms]
     step, state = functools.partial(_step, eye, stop, group), _log_inverse(first, *terms).neg_()
     if counts is None:
         state = advance(step, state, [directions], operands, max_iter - 1)

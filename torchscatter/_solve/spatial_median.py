@@ -8,7 +8,7 @@ in the flat valley of rows that nearly share a line, Newton steps finish the job
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -20,6 +20,7 @@ from .._math.quantiles import quantile
 from .._runtime import ranks
 from .._runtime.convert import cast, to_device
 from .._runtime.precision import product
+from . import compiled
 from .loop import Step, iterate, unread_steps
 from .stopping import Policy, Status
 
@@ -42,11 +43,22 @@ def centre_rows(
         return _careful(x, counted, tol, max_iter, group)
     if tol == 0:
         return _in_fixed_steps(x, counted, max_iter, group)
+    quick = compiled.median if compiled.serves(x, tol, group) else functools.partial(_quick, group)
+    location, centred, residual, statuses = quick(x, counted, tol, max_iter)
+    if hard := [fit for fit, status in enumerate(statuses) if status != Status.CONVERGED]:
+        fits = to_device(hard, x)
+        redone = _careful(x[fits], counted[fits], tol, max_iter, group)
+        location[fits], centred[fits], residual[fits] = redone
+    return location, centred, residual
+
+
+def _quick(
+    group: str | None, x: Tensor, counted: Tensor, tol: float, max_iter: int
+) -> tuple[Tensor, Tensor, Tensor, Sequence[int]]:
+    """Weiszfeld's iteration alone, which gives up as soon as it slows."""
     # A row whose square is too large spoils the mean, and so sends its fit the careful way.
-    share = counted.to(x.dtype).where(
-        torch.linalg.vector_norm(x, dim=2) < longest(x.dtype), math.nan
-    )
-    share = share.unsqueeze(1)
+    tame = torch.linalg.vector_norm(x, dim=2) < longest(x.dtype)
+    share = counted.to(x.dtype).where(tame, math.nan).unsqueeze(1)
     total, count = ranks.sum_together(group, torch.bmm(share, x), share.sum(2, keepdim=True))
     share /= count.clamp_min_(1)
     unread = unread_steps(x, group, 3)
@@ -55,13 +67,9 @@ def centre_rows(
     )
     step = functools.partial(_weiszfeld, centred := tiled.allocate(x, x.dtype), group)
     solution = iterate(step, (total / count).mT.double(), [x], [share], policy)
-    location, residual = cast(solution.image, x.dtype).squeeze(2), to_device(solution.residuals, x)
+    location = cast(solution.image, x.dtype).squeeze(2)
     torch.sub(x, location.unsqueeze(1), out=centred)
-    if hard := [fit for fit, status in enumerate(solution.statuses) if status != Status.CONVERGED]:
-        fits = to_device(hard, x)
-        redone = _careful(x[fits], counted[fits], tol, max_iter, group)
-        location[fits], centred[fits], residual[fits] = redone
-    return location, centred, residual
+    return location, centred, to_device(solution.residuals, x), solution.statuses
 
 
 def longest(dtype: torch.dtype) -> float:

@@ -11,6 +11,7 @@ from .._estimate import ScatterEstimate
 from .._fit import estimator as core
 from .._fit.estimator import Fit, Sample
 from .._fit.robust import ridge_for
+from .._routes.native_fit import NativeFit
 from .._solve.options import SolverOptions
 from .._tables import frames, inputs
 from .._tables.faults import refuse_cells
@@ -66,7 +67,7 @@ class Problem:
         return _options.per_fit(name, value, self.like, high, hint=hint)
 
     def estimate(
-        self, fit: Fit, row_weights: Tensor, alpha: Tensor | None = None
+        self, fit: Fit | NativeFit, row_weights: Tensor, alpha: Tensor | None = None
     ) -> ScatterEstimate:
         """Give the results back their leading axes."""
         alpha = torch.zeros_like(fit.scale) if alpha is None else alpha

@@ -9,6 +9,9 @@ from .. import _options
 from .._estimate import ScatterEstimate
 from .._fit.robust import weights_of
 from .._fit.weights import Weight
+from .._routes.choice import choose_route
+from .._routes.layout import Frame
+from .._routes.native_fit import fit_natively
 from .._routes.request import Request
 from .._runtime import ranks
 from .._runtime.compat import is_exporting, replace
@@ -101,14 +104,14 @@ def robust_scatter(
 
 
 def _estimate(problem: Problem, request: Request) -> ScatterEstimate:
-    with without_autocast(problem.x):
-        found = request.fit(problem.x)
-        fit = found.fit
+    x, mask = problem.x, request.mask
+    fast = choose_route(x, (x.shape[0], problem.p), request, None) == "native"
+    if fast and (native := fit_natively(x, Frame.of(x, -1, 0), request, for_layer=False)):
+        return problem.estimate(native, native.weights, native.alpha)
+    with without_autocast(x):
+        found = request.fit(x)
+        fit, counted = found.fit, found.sample.counted
         if request.solver.steps is not None:
-            whole = (
-                found.sample.counted
-                if request.mask is None
-                else found.sample.counted == request.mask
-            )
+            whole = counted if mask is None else counted == mask
             fit = replace(fit, converged=fit.converged & whole.all(1, keepdim=True))
         return problem.estimate(fit, weights_of(found, request.estimator), found.alpha)

@@ -1,0 +1,88 @@
+// Whiten packed rows, clip, scale and shift them, as in _fit/transform.py; and the gradient.
+#pragma once
+
+#include "rows.h"
+
+template <class T>
+struct Whitening {
+  Whitening(const Call& call, const Team& team, Index k)
+      : rows(Tiling(call), team, call.of_fit<T>("packed", k)),
+        whitener(Matrix<T>::from(call.of_fit<T>("whitener", k), rows.p)),
+        counted(rows.template counted<T>(call.of_fit<bool>("mask", k))),
+        weight(call.of_fit<T>("weight", k)),
+        bias(call.of_fit<T>("bias", k)),
+        radius(call.number("radius")) {}
+
+  // The whitened rows of a tile, their squares, and the factors that clip them.
+  void apply(Index tile, Panel<T> white, T* squares, T* factors) const {
+    multiply_into(whitener.transposed(), rows[tile], rows.length, white);
+    dot_down(white, white, rows.p, rows.length, squares);
+    SIMD for (Index r = 0; r < rows.length; ++r) factors[r] =
+        smaller<T>(1, radius / std::sqrt(squares[r]));
+  }
+
+  Rows<T> rows;
+  Matrix<T> whitener;
+  Buffer<T> counted;
+  const T *weight, *bias;
+  T radius;
+};
+
+template <class T>
+Status whiten(const Call& call, const Team& team, Index k) {
+  const Whitening<T> map(call, team, k);
+  const Strided<T> y(call, "y", k);
+  const Index length = map.rows.length;
+  map.rows.each([&](Index tile, Index first) {
+    const Scratch<T> white(map.rows);
+    const Buffer<T> squares(length), factors(length);
+    map.apply(tile, white, squares.get(), factors.get());
+    for (Index j = 0; j < map.rows.p; ++j) {
+      const T weight = map.weight ? map.weight[j] : 1, bias = map.bias ? map.bias[j] : 0;
+      T* line = white[j];
+      SIMD for (Index r = 0; r < length; ++r) {
+        line[r] = line[r] * factors[r] * weight + bias * map.counted[first + r];
+      }
+    }
+    y.write(map.rows, tile, white);
+  });
+  return kConverged;
+}
+
+template <class T>
+Status whiten_backward(const Call& call, const Team& team, Index k) {
+  const Whitening<T> map(call, team, k);
+  const Rows<T>&rows = map.rows, g_rows(rows, team, call.of_fit<T>("g_packed", k));
+  const Strided<T> g_y(call, "g_y", k);
+  const Index p = rows.p, length = rows.length;
+  const auto sums = rows.sum(p * (p + 2), [&](Index tile, Index first, double* sums) {
+    const Scratch<T> white(rows), g(rows);
+    const Buffer<T> squares(length), factors(length), along(length, 0);
+    map.apply(tile, white, squares.get(), factors.get());
+    g_y.read(rows, tile, &map.counted[first], g);
+    for (Index j = 0; j < p; ++j) {
+      const T weight = map.weight ? map.weight[j] : 1, *w = white[j];
+      T *line = g[j], g_weight = 0, g_bias = 0;
+      SIMD_SUM(g_weight, g_bias) for (Index r = 0; r < length; ++r) {
+        g_bias += line[r];
+        g_weight += line[r] * (factors[r] * w[r]);
+        line[r] *= factors[r] * weight;
+        along[r] += line[r] * w[r];
+      }
+      sums[p * p + j] += g_weight;
+      sums[p * (p + 1) + j] += g_bias;
+    }
+    // A clipped row keeps its length, so no gradient points along it.
+    SIMD for (Index r = 0; r < length; ++r) along[r] = factors[r] < 1 ? along[r] / squares[r] : 0;
+    for (Index j = 0; j < p; ++j) {
+      SIMD for (Index r = 0; r < length; ++r) g[j][r] -= along[r] * white[j][r];
+      std::fill(g_rows[tile][j] + length, g_rows[tile][j] + rows.stride, 0);
+    }
+    add_cross<T>(rows[tile], g, nullptr, p, length, {sums, p});
+    multiply_into<T>(map.whitener.factors(), g, length, g_rows[tile]);
+  });
+  std::copy_n(&sums[0], p * p, call.of_fit<T>("g_whitener", k));
+  std::copy_n(&sums[p * p], p, call.of_fit<T>("g_weight", k));
+  std::copy_n(&sums[p * (p + 1)], p, call.of_fit<T>("g_bias", k));
+  return kConverged;
+}
