@@ -47,7 +47,7 @@ def objection(x: Tensor, p: int) -> str:
 
 
 class Tiling(NamedTuple):
-    """How the kernels pack the rows of a fit: as ``(tiles, p, stride)``, with ``length`` in a tile."""
+    """How the kernels pack a fit's rows: as ``(tiles, p, stride)``, ``length`` to a tile."""
 
     n: int
     p: int
@@ -69,7 +69,8 @@ def tiling_for(n: int, p: int, itemsize: int, threads: int) -> Tiling:
     if tiles > 1 or n * p * p >= _WORTH_SHARING:
         sharing = max(1, min(threads, n // 64))
         tiles = -(-tiles // sharing) * sharing
-    lines = -(-n // (tiles * line))
+    step = max(line, 16 * (n >= 1024))  # long tiles suit float32 too, for its coarse steps
+    lines = -(-n // (tiles * step)) * step // line
     return Tiling(n, p, itemsize, tiles, lines * line, (lines | 1) * line)
 
 

@@ -70,8 +70,8 @@ class RobustScatter(RunningStatistics):
     Attributes:
         running_location: ``(groups, group_size)``.
         running_covariance: ``(groups, group_size, group_size)``.
-        worst_residual: With ``steps``, this rank's largest since the layer last entered eval. There it
-            gives a ``ConvergenceWarning`` if it is over ``tol``, by default 0.01.
+        worst_residual: With ``steps``, this rank's largest since the layer last entered eval.
+            There it gives a ``ConvergenceWarning`` if it is over ``tol``, by default 0.01.
     """
 
     center: Tensor | str | None

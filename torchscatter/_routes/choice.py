@@ -1,6 +1,7 @@
 """Which route serves a call. Each choice is logged, with its reason, at the debug level."""
 
 import logging
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -37,7 +38,7 @@ def choose_route(
     else:
         route, reason = (
             "native",
-            native.objection(x, shape[1]) or _against_fusing(shape[1], request),
+            native.objection(x, shape[1]) or _against_fusing(shape[1], request, output[-2:] if output else ()),
         )
     if reason:
         return decline(reason)
@@ -63,7 +64,7 @@ def _against_folding(x: Tensor, groups: int, output: Output) -> str:
     return ""
 
 
-def _against_fusing(p: int, request: Request) -> str:
+def _against_fusing(p: int, request: Request, affine: tuple[Any, ...]) -> str:
     estimator, solver = request.estimator, request.solver
     if p == 1 or estimator.ridge == 1:
         return "the scatter is the identity"
@@ -76,7 +77,7 @@ def _against_fusing(p: int, request: Request) -> str:
         "relative",
     ):
         return "sync, steps, start or stop is set"
-    given = (t.data for t in (request.mask, request.center, request.alpha) if isinstance(t, Tensor))
+    given = (t.data for t in (request.mask, request.center, request.alpha, *affine) if isinstance(t, Tensor))
     return (
-        "" if all(t.is_cpu and is_plain_eager(t) for t in given) else "an option is no plain tensor"
+        "" if all(t.is_cpu and is_plain_eager(t) for t in given) else "an option or a parameter is no plain tensor"
     )

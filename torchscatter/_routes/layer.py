@@ -39,14 +39,13 @@ def by_kernels(
     frame = Frame.of(wide, layout.dim, layout.groups)
     if (fit := fit_natively(wide, frame, request, for_layer=True)) is None:
         return None
-    scale = fit.scale.unsqueeze(-1)
-    whitener = roots.whitener(fit.scatter, output.method) * scale.rsqrt()
+    statistics = Statistics(fit.location.detach(), fit.scatter.detach() * fit.scale.detach()[..., None])
     if output.scoring:
+        whitener = roots.whitener(fit.scatter, output.method) * fit.scale.rsqrt()[..., None]
         scores = transform.squared_distances(frame.tiling.unpack(fit.packed), whitener)
-        result = _restore(scores, x, layout, request.mask, output)
-    else:
-        result = cast(whiten_natively(fit.packed, whitener, frame, request.mask, output), x.dtype)
-    return result, Statistics(fit.location.detach(), fit.scatter.detach() * scale.detach())
+        return _restore(scores, x, layout, request.mask, output), statistics
+    white = whiten_natively(fit, frame, request.mask, output)
+    return None if white is None else (cast(white, x.dtype), statistics)
 
 
 def by_torch(rows: Tensor, request: Request, output: Output) -> tuple[Tensor, Statistics]:

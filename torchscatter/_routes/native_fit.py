@@ -41,8 +41,8 @@ class NativeFit(NamedTuple):
         return torch.ones_like(self.n_iter, dtype=torch.bool)
 
 
-class _Declined(Exception):
-    pass
+class DeclinedError(Exception):
+    """The kernels leave this call to the torch route."""
 
 
 def fit_natively(x: Tensor, frame: Frame, request: Request, for_layer: bool) -> NativeFit | None:
@@ -54,7 +54,7 @@ def fit_natively(x: Tensor, frame: Frame, request: Request, for_layer: bool) -> 
             *found, ridge, n_iter = _Fit.apply(x, alpha, center, frame, request, for_layer)
         else:
             *found, ridge, n_iter = _fit(x, alpha, center, frame, request, for_layer, for_layer)
-    except _Declined as status:
+    except DeclinedError as status:
         decline(f"a fit ended as {status}")
         return None
     return NativeFit._make([*found, alpha, ridge, n_iter])
@@ -119,7 +119,7 @@ def _fit(
         **results,
     )
     if any(statuses):
-        raise _Declined(Status(max(statuses)).name)
+        raise DeclinedError(Status(max(statuses)).name)
     return tuple(results.values())
 
 

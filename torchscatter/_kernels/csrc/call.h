@@ -20,13 +20,9 @@
 #include <utility>
 #include <vector>
 
-#ifdef __linux__
-#include <sys/mman.h>
-#endif
+#include "buffer.h"
 
 namespace torchscatter {
-
-using Index = std::int64_t;
 
 // As in _solve/stopping.py.
 enum Status : std::int32_t { kConverged, kStepLimit, kStalled, kSingular, kOutOfRange };
@@ -63,33 +59,6 @@ struct Call {
     const Argument& tensor = arguments.at(name);
     return tensor.data ? static_cast<T*>(tensor.data) + fit * tensor.strides.at(0) : nullptr;
   }
-};
-
-// Uninitialised numbers, aligned to a cache line.
-template <class T>
-class Buffer {
- public:
-  explicit Buffer(Index size = 0)
-      : data_(static_cast<T*>(::operator new(size * sizeof(T), kLine))) {
-#ifdef __linux__
-    // Huge pages fault far less often.
-    const std::uintptr_t page = 4096, start = reinterpret_cast<std::uintptr_t>(get()) / page + 1;
-    if (const std::size_t bytes = size * sizeof(T); bytes >= (8 << 20)) {
-      madvise(reinterpret_cast<void*>(start * page), bytes - page, MADV_HUGEPAGE);
-    }
-#endif
-  }
-  Buffer(Index size, T value) : Buffer(size) { std::fill_n(get(), size, value); }
-
-  T* get() const { return data_.get(); }
-  T& operator[](Index i) const { return data_.get()[i]; }
-
- private:
-  static constexpr std::align_val_t kLine{64};
-  struct Free {
-    void operator()(T* data) const { ::operator delete(data, kLine); }
-  };
-  std::unique_ptr<T, Free> data_;
 };
 
 namespace portable {

@@ -51,36 +51,48 @@ class EquationStep {
     count = larger(count, 1.0);
   }
 
-  // The state that follows from a scatter, or from the identity. False if it has no factor.
-  bool follow(const Square* scatter, T* state) const {
-    Matrix<T> whitener;
-    if (scatter) {
-      const Cholesky factor(*scatter);
-      if (!factor.exists) return false;
-      whitener = factor.template whitener<T>();
-    }
+  // The state that follows from the identity.
+  void start(T* state) const {
+    rows_.each([&](Index, Index first) { follow(first, eq_.active + first, eq_.active, state); });
+  }
+
+  // The state that follows from a scatter, with products in U. False if it has no factor.
+  template <class U = T>
+  bool follow(const Square& scatter, T* state) const {
+    const Cholesky factor(scatter);
+    if (!factor.exists) return false;
+    const Matrix<U> whitener = factor.template whitener<U>();
     rows_.each([&](Index tile, Index first) {
-      T* distances = solution_.distances.get();
-      if (scatter) rows_.squared_norms(tile, whitener, distances + first);
-      if (scatter) {
-        SIMD for (Index i = first; i < first + rows_.length; ++i) distances[i] *=
-            eq_.inverse_squares[i];
-      } else {
-        std::copy_n(eq_.active + first, rows_.length, distances + first);
-      }
-      SIMD for (Index i = first; i < first + rows_.length; ++i) {
-        state[i] = -logarithm(eq_.denominator(i, distances[i]));
-      }
+      const Buffer<U> squares(rows_.length);
+      rows_.squared_norms(tile, whitener, squares.get());
+      follow(first, squares.get(), eq_.inverse_squares, state);
     });
     return true;
   }
 
-  Step operator()(const T* state, T* image) const {
-    const Index length = rows_.length;
-    Square& scatter = solution_.scatter = rows_.gram([&](Index first, T* weights) {
-      SIMD for (Index r = 0; r < length; ++r) {
-        weights[r] =
-            eq_.mass[first + r] * exponential(state[first + r]) * eq_.inverse_squares[first + r];
+  Step operator()(const T* state, T* image, bool coarse) const {
+    return coarse ? step<float>(state, image) : step<T>(state, image);
+  }
+
+  double count = 0;
+
+ private:
+  template <class U>
+  void follow(Index first, const U* squares, const T* factors, T* state) const {
+    T* distances = solution_.distances.get();
+    SIMD
+    for (Index i = first; i < first + rows_.length; ++i) {
+      distances[i] = squares[i - first] * factors[i];
+      state[i] = -logarithm(eq_.denominator(i, distances[i]));
+    }
+  }
+
+  template <class U>
+  Step step(const T* state, T* image) const {
+    Square& scatter = solution_.scatter = rows_.template gram<U>([&](Index first, U* weights) {
+      SIMD
+      for (Index i = first; i < first + rows_.length; ++i) {
+        weights[i - first] = eq_.mass[i] * exponential(state[i]) * eq_.inverse_squares[i];
       }
     });
     double& ridge = solution_.ridge;
@@ -88,14 +100,11 @@ class EquationStep {
     const double size = scatter.trace() + eq_.load * rows_.p;
     const double gain = eq_.normalize ? (1 - ridge) * rows_.p / size : 1;
     scatter.scale_and_shift(gain, gain * eq_.load + ridge);
-    if (!follow(&scatter, image)) return {false};
+    if (!follow<U>(scatter, image)) return {false};
     if (eq_.normalize) lengthen(state, image);
     return {};
   }
 
-  double count = 0;
-
- private:
   // Normalisation undoes a move that all rows share, so drop that part. And a row's own leverage
   // undoes a known share of its move, so lengthen the rest.
   void lengthen(const T* state, T* image) const {
@@ -108,7 +117,8 @@ class EquationStep {
     });
     const T level = eq_.load == 0 ? static_cast<T>(shared[0] / count) : 0, slope = eq_.slope;
     rows_.each([&](Index, Index first) {
-      SIMD for (Index i = first; i < first + length; ++i) {
+      SIMD
+      for (Index i = first; i < first + length; ++i) {
         const T own = slope * eq_.mass[i] / (slope + eq_.offset[i]);
         const T leverage = eq_.cap[i] > 0 ? 0 : smaller<T>(own, kMostLeverage);
         image[i] = state[i] + eq_.active[i] * (image[i] - state[i] - level) / (1 - leverage);
@@ -128,7 +138,11 @@ Solution<T> solve_equation(const Rows<T>& rows, const Equation<T>& equation, con
       {kSingular, kInfinity, 0}, Square(rows.p), Buffer<T>(rows.padded(), 0), equation.ridge};
   const EquationStep<T> step(rows, equation, solution);
   const Buffer<T> state(rows.padded());
-  if (!step.follow(start, state.get())) return solution;
+  if (!start) step.start(state.get());
+  if (start && !step.follow(*start, state.get())) return solution;
+  // Float is twice as fast, which counts in a large fit. A ridge must come from exact sums.
+  policy.starts_coarse = sizeof(T) > sizeof(float) && rows.length % 16 == 0 && rows.p >= 32 &&
+                         rows.n * rows.p * rows.p >= (1 << 22) && equation.ridge >= 0;
   Outcome& outcome = solution.outcome;
   outcome = iterate(rows.team, rows.tiles, rows.length, state.get(), policy, std::sqrt(step.count),
                     std::cref(step));

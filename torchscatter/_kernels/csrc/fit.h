@@ -27,7 +27,8 @@ struct Sample {
   // The median is taken of the lengths, not of their squares.
   Buffer<T> radii(Index padded) const {
     Buffer<T> result(padded);
-    SIMD for (Index i = 0; i < padded; ++i) result[i] = std::sqrt(squares[i]);
+    SIMD
+    for (Index i = 0; i < padded; ++i) result[i] = std::sqrt(squares[i]);
     return result;
   }
 
@@ -45,14 +46,16 @@ bool centre_rows(const Rows<T>& rows, const Centre<T>& centre, const T* location
   return 0 == rows.sum(1, [&](Index tile, Index first, double* strained) {
     T *squares = &sample.squares[first], *active = &sample.active[first], bad = 0;
     measure(rows[tile], rows, centre, location, squares, active);
-    SIMD_SUM(bad) for (Index r = 0; r < length; ++r) {
+    SIMD_SUM(bad)
+    for (Index r = 0; r < length; ++r) {
       active[r] *= sample.counted[first + r];
       bad += (squares[r] < kMostSquare ? 0 : 1) + (squares[r] > 1 / kMostSquare ? 0 : active[r]);
       squares[r] *= active[r];
     }
     for (Index j = 0; j < rows.p; ++j) {
       T *line = rows[tile][j], anchor = centre.anchor[j], shift = centre.shift[j];
-      SIMD for (Index r = 0; r < length; ++r) line[r] = (line[r] - anchor - shift) * active[r];
+      SIMD
+      for (Index r = 0; r < length; ++r) line[r] = (line[r] - anchor - shift) * active[r];
       std::fill(line + length, line + rows.stride, 0);
     }
     strained[0] += bad;
@@ -65,11 +68,11 @@ inline double auto_ridge(double count, double p) {
   return larger(0.2 * shortage * shortage, larger(1e-5, 5e-7 * p));
 }
 
-inline double training_ridge(const Square& signs, double count) {
+inline double training_ridge(const Team& team, const Square& signs, double count) {
   const double p = signs.p, by_chance = std::pow(larger(1 - p / count, 0.1), 2);
   double lack = 1;
   if (const Cholesky factor(signs); factor.exists) {
-    const Square precision = factor.inverse();
+    const Square precision = factor.inverse(team);
     const double least = precision.trace() / overlap(precision, precision) * p / signs.trace();
     if (std::isfinite(least))
       lack = smaller(larger((1 - least / (0.008 * by_chance)) / 0.9, 0.0), 1.0);
@@ -118,7 +121,8 @@ Status fit(const Call& call, const Team& team, Index k) {
   const T kappa = call.number("kappa"), mass = kappa / count;
   const T softening = sample.softening * unit * unit, threshold = sample.threshold * unit * unit;
   rows.each([&](Index, Index first) {
-    SIMD for (Index i = first; i < first + rows.length; ++i) {
+    SIMD
+    for (Index i = first; i < first + rows.length; ++i) {
       inverse_squares[i] = active[i] / (sample.squares[i] + (1 - active[i]));
       equation.mass[i] = mass * active[i];
       equation.offset[i] = (1 - active[i]) + sample.alpha + softening * inverse_squares[i];
@@ -128,14 +132,15 @@ Status fit(const Call& call, const Team& team, Index k) {
 
   if (equation.ridge < 0 && !call.integer("training")) equation.ridge = auto_ridge(count, p);
   equation.find_ridge = [&](const Square& first) {  // Tyler's first step sums the directions
-    if (softening + threshold == 0) return training_ridge(first, count);
-    return training_ridge(rows.gram_by(inverse_squares.get()), count);
+    if (softening + threshold == 0) return training_ridge(team, first, count);
+    return training_ridge(team, rows.gram_by(inverse_squares.get()), count);
   };
   const Solution<T> solution = solve_equation(rows, equation, nullptr, policy_of(call));
   if (solution.outcome.status != kConverged) return solution.outcome.status;
 
   T* distances = solution.distances.get();
-  SIMD for (Index i = 0; i < padded; ++i) distances[i] *= sample.squares[i];
+  SIMD
+  for (Index i = 0; i < padded; ++i) distances[i] *= sample.squares[i];
   const double scale = Middle<T>(distances, active, padded).value() / sample.chi_square;
   if (!(scale > call.number("least_scale") && scale < call.number("most_scale")))
     return kOutOfRange;
@@ -145,7 +150,8 @@ Status fit(const Call& call, const Team& team, Index k) {
   *call.of_fit<std::int64_t>("n_iter", k) = solution.outcome.n_iter;
   if (T* weights = call.of_fit<T>("weights", k)) {
     const T per_unit = 1 / (unit > 0 ? unit * unit : scale);
-    SIMD for (Index i = 0; i < rows.n; ++i) {
+    SIMD
+    for (Index i = 0; i < rows.n; ++i) {
       const T shrunk =
           (equation.slope * distances[i] + sample.alpha * sample.squares[i]) * per_unit;
       const T denominator = larger(shrunk + sample.softening, sample.threshold);

@@ -43,18 +43,18 @@ class FitGradient {
 
     const double ridge = *call_.of_fit<T>("used_ridge", k_);
     const Square w = factor.template whitener<double>(), upper = factor.upper();
-    Square spent = w.factors(Factors<double>::kLower) * transpose(w);
+    Square spent = product(rows_.team, w.factors(Factors<double>::kLower), transpose(w));
     spent.scale_and_shift(-ridge / ((1 - ridge) * p_), 1 / ((1 - ridge) * p_));
     const T* given = call_.of_fit<T>("g_scatter", k_);
     Square g(p_,
              [&](Index i, Index j) { return (double{given[i * p_ + j]} + given[j * p_ + i]) / 2; });
-    const auto turn = upper.factors(Factors<double>::kUpper);
-    g = turn * transpose(turn * g);
+    g = sandwich(rows_.team, upper.factors(Factors<double>::kUpper), g);
 
     const Adjoint<T> system = adjoint_system(g, spent);
     Policy policy = policy_of(call_);
     policy.tol = call_.number("adjoint_tol");
-    const Status status = solve_adjoint(white_, white_, system, policy).status;
+    const auto collect = [&](const T*, const Square& pooled) { return overlap(pooled, spent); };
+    const Status status = solve_adjoint(white_, white_, system, collect, policy).status;
     if (status != kConverged) return status;
     const Square back = white_.gram_by(system.rhs.get());
     g = Square(p_, [&](Index i, Index j) { return g[i][j] - back[i][j]; });
@@ -69,13 +69,15 @@ class FitGradient {
       dot_down(z, z, p_, length_, &sample_.squares[first]);
       dot_down(u, u, p_, length_, &distances_[first]);
       T* shrink = &along_[first];
-      SIMD for (Index r = 0; r < length_; ++r) {
+      SIMD
+      for (Index r = 0; r < length_; ++r) {
         const T active = sample_.active[first + r] = sample_.squares[first + r] > 0 ? 1 : 0;
         distances_[first + r] += 1 - active;  // so that it can be divided by
         shrink[r] = 1 / std::sqrt(distances_[first + r]);
       }
       for (Index j = 0; j < p_; ++j) {
-        SIMD for (Index r = 0; r < length_; ++r) u[j][r] *= shrink[r];
+        SIMD
+        for (Index r = 0; r < length_; ++r) u[j][r] *= shrink[r];
       }
     });
   }
@@ -93,7 +95,8 @@ class FitGradient {
     const T softening = sample_.softening * unit_ * unit_,
             threshold = sample_.threshold * unit_ * unit_;
     const double size = rows_.sum(1, [&](Index, Index first, double* sums) {
-      SIMD for (Index i = first; i < first + length_; ++i) {
+      SIMD
+      for (Index i = first; i < first + length_; ++i) {
         const T free =
             (1 - alpha) * distances_[i] + alpha * squares[i] + softening + (1 - active[i]);
         coefficients_[i] = active[i] / larger(free, threshold);
@@ -102,7 +105,8 @@ class FitGradient {
       sums[0] += dot(&coefficients_[first], squares + first, length_);
     })[0];
     const T gain = (1 - double{*call_.of_fit<T>("used_ridge", k_)}) * p_ / size;
-    SIMD for (Index i = 0; i < padded_; ++i) coefficients_[i] *= gain;
+    SIMD
+    for (Index i = 0; i < padded_; ++i) coefficients_[i] *= gain;
   }
 
   Adjoint<T> adjoint_system(const Square& g, const Square& spent) const {
@@ -112,13 +116,13 @@ class FitGradient {
         g_median == 0
             ? Buffer<T>(padded_, 0)
             : Middle<T>(m, active, padded_).shares(m, active, padded_, call_.integer("training")),
-        Buffer<T>(padded_), Buffer<T>(padded_), Buffer<T>(padded_)};
-    const Matrix<T> by_g = folded<T>(g), by_spent = folded<T>(spent);
+        Buffer<T>(padded_), Buffer<T>(padded_)};
+    const Matrix<T> by_g = folded<T>(g);
     const T level = overlap(g, spent), slope = 1 - sample_.alpha;
     white_.each([&](Index tile, Index first) {
-      white_.quadratic(tile, by_spent, &system.collect[first]);
       white_.quadratic(tile, by_g, &along_[first]);
-      SIMD for (Index i = first; i < first + length_; ++i) {
+      SIMD
+      for (Index i = first; i < first + length_; ++i) {
         const T gain = slope * (m[i] * larger<T>(inverses_[i], 0)) * (m[i] * coefficients_[i]);
         system.gain[i] = gain;
         system.spread[i] = -sample_.squares[i] / m[i];
@@ -144,7 +148,8 @@ class FitGradient {
       T *forms = space.get(), *own = forms + length_, g_alpha = 0, g_unit = 0;
       multiply_into(turn.factors(), u, length_, turned);
       dot_down<T>(turned, u, p_, length_, forms);
-      SIMD_SUM(g_alpha, g_unit) for (Index r = 0; r < length_; ++r) {
+      SIMD_SUM(g_alpha, g_unit)
+      for (Index r = 0; r < length_; ++r) {
         const Index i = first + r;
         const T g_log = coefficients_[i] * t[i] * level - coefficients_[i] * m[i] * forms[r];
         const T free = larger<T>(inverses_[i], 0), capped = larger<T>(-inverses_[i], 0);
@@ -155,14 +160,16 @@ class FitGradient {
         own[r] = 2 * v[i] / std::sqrt(m[i]);
       }
       for (Index j = 0; j < p_; ++j) {
-        SIMD for (Index r = 0; r < length_; ++r) turned[j][r] =
-            turned[j][r] * forms[r] + u[j][r] * own[r];
+        SIMD
+        for (Index r = 0; r < length_; ++r)
+          turned[j][r] = turned[j][r] * forms[r] + u[j][r] * own[r];
       }
       multiply_into(whitener_.transposed(Factors<T>::kUpper), Panel<T>(turned), length_, u);
       for (Index j = 0; j < p_; ++j) {
         const T *added = direct[tile][j], *counted = &sample_.counted[first];
         if (incoming) {
-          SIMD for (Index r = 0; r < length_; ++r) u[j][r] += added[r] * counted[r];
+          SIMD
+          for (Index r = 0; r < length_; ++r) u[j][r] += added[r] * counted[r];
         }
         sums[j] += total(u[j], length_);
       }
@@ -172,7 +179,8 @@ class FitGradient {
     *call_.of_fit<T>("g_alpha", k_) = static_cast<T>(sums[p_]);
     if (sample_.finds_unit()) {
       const T g_radius = 2 * unit_ * sums[p_ + 1] / std::sqrt(sample_.chi_square);
-      SIMD for (Index i = 0; i < padded_; ++i) {
+      SIMD
+      for (Index i = 0; i < padded_; ++i) {
         along_[i] += g_radius * unit_shares_[i] / std::sqrt(t[i] + (1 - sample_.active[i]));
       }
     }
@@ -184,8 +192,9 @@ class FitGradient {
     const T *active = sample_.active.get(), *t = sample_.squares.get();
     const Buffer<T>& pulls = inverses_;
     const auto sums = rows_.sum(p_ + 2, [&](Index tile, Index first, double* sums) {
-      SIMD for (Index i = first; i < first + length_; ++i) pulls[i] =
-          active[i] / std::sqrt(t[i] + (1 - active[i]));
+      SIMD
+      for (Index i = first; i < first + length_; ++i)
+        pulls[i] = active[i] / std::sqrt(t[i] + (1 - active[i]));
       for (Index j = 0; j < p_; ++j) sums[j] += dot(rows_[tile][j], &along_[first], length_);
       sums[p_] += total(&pulls[first], length_);
       sums[p_ + 1] += total(&sample_.counted[first], length_) - total(active + first, length_);
@@ -200,7 +209,8 @@ class FitGradient {
     const T per_anchor = moves && !free ? 1 / sums[p_ + 1] : 0;
     if (free) {
       Square hessian = rows_.gram([&](Index first, T* weights) {
-        SIMD for (Index r = 0; r < length_; ++r) {
+        SIMD
+        for (Index r = 0; r < length_; ++r) {
           weights[r] = pulls[first + r] * per_pull * pulls[first + r] * pulls[first + r];
         }
       });
@@ -216,17 +226,19 @@ class FitGradient {
       const Panel<T> z = rows_[tile], out = white_[tile];
       for (Index j = 0; free && j < p_; ++j) {
         const T shift = g_centre[j];
-        SIMD for (Index r = 0; r < length_; ++r) inner[r] += z[j][r] * shift;
+        SIMD
+        for (Index r = 0; r < length_; ++r) inner[r] += z[j][r] * shift;
       }
-      SIMD for (Index r = 0; r < length_; ++r) {
+      SIMD
+      for (Index r = 0; r < length_; ++r) {
         const T pull = pulls[first + r], anchored = sample_.counted[first + r] - active[first + r];
         shares[r] = free ? pull * per_pull : anchored * per_anchor;
         along[r] -= nearly_one * shares[r] * (inner[r] * pull) * pull;
       }
       for (Index j = 0; j < p_; ++j) {
         const T shift = g_centre[j];
-        SIMD for (Index r = 0; r < length_; ++r) out[j][r] +=
-            along[r] * z[j][r] + shares[r] * shift;
+        SIMD
+        for (Index r = 0; r < length_; ++r) out[j][r] += along[r] * z[j][r] + shares[r] * shift;
       }
       g_x.write(rows_, tile, out);
     });

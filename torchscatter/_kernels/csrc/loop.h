@@ -7,7 +7,8 @@
 struct Policy {
   double tol;
   Index max_iter;
-  Index patience = 20;  // steps without progress, at a small residual, before giving up
+  Index patience = 20;         // steps without progress, at a small residual, before giving up
+  bool starts_coarse = false;  // the first steps may be taken in float
 };
 
 // What a step says of itself.
@@ -50,7 +51,8 @@ class History {
       const Index first = piece * length_;
       const T *from = state + first, *to = latest() + first;
       T* move = &moves_[slot_ * size_ + first];
-      SIMD for (Index r = 0; r < length_; ++r) move[r] = to[r] - from[r];
+      SIMD
+      for (Index r = 0; r < length_; ++r) move[r] = to[r] - from[r];
       for (int k = 0; k < kMemory; ++k) {
         if (used_[k]) sums[k] += dot(move, &moves_[k * size_ + first], length_);
       }
@@ -58,6 +60,8 @@ class History {
     for (int k = 0; k < kMemory; ++k) overlaps_[k][slot_] = overlaps_[slot_][k] = news[k];
     return std::sqrt(news[slot_]);
   }
+
+  void clear() { std::fill_n(used_, kMemory, false); }
 
   // Forget all but the iterate before the latest.
   void retract() {
@@ -77,7 +81,8 @@ class History {
       for (int k = 0; k < kMemory; ++k) {
         if (k == slot_ || shares[k] == 0) continue;
         const T *image = &images_[k * size_ + first], share = static_cast<T>(shares[k]);
-        SIMD for (Index r = 0; r < length_; ++r) out[r] += share * (image[r] - newest[r]);
+        SIMD
+        for (Index r = 0; r < length_; ++r) out[r] += share * (image[r] - newest[r]);
       }
     });
   }
@@ -113,33 +118,42 @@ class History {
   int slot_ = -1;
 };
 
-// Solve state = image, where step(state, image) writes the image. State ends as the last image.
+// Solve state = image, where step(state, image, coarse) writes the image. State ends as the last.
 template <class T, class Map>
 Outcome iterate(const Team& team, Index pieces, Index length, T* state, Policy policy, double unit,
                 Map step) {
-  constexpr double kGrowth = 2, kRounding = sizeof(T) == 4 ? 1e-2 : 1e-6;
+  constexpr double kGrowth = 2, kCoarseFloor = 1e-6, kRounding = sizeof(T) == 4 ? 1e-2 : 1e-6;
   History<T> history(team, pieces, length);
   double best = kInfinity;
   Index idle = 0, pause = 0, rejections = 0;
-  for (Index n_iter = 1, mixed = false;; ++n_iter) {
+  bool mixed = false, coarse = policy.starts_coarse;
+  for (Index n_iter = 1;; ++n_iter) {
     team.check_for_interrupt();
-    const Step found = step(state, history.advance());
+    coarse = coarse && n_iter + 1 < policy.max_iter;
+    const Step found = step(state, history.advance(), coarse);
     const double moved = found.sound ? history.record(state) / unit : kInfinity;
     const double measured = found.residual < 0 ? moved : found.residual;
     const double residual = std::isfinite(moved + measured) ? measured : kInfinity;
-    const bool rejected = mixed && residual > kGrowth * best;
-    if (residual == kInfinity && (!rejected || n_iter >= policy.max_iter)) {
-      return {kSingular, residual, n_iter};
+    const bool rejected = mixed && residual > kGrowth * best, last = n_iter >= policy.max_iter;
+    if (residual == kInfinity && (!rejected || last)) {
+      if (!std::exchange(coarse, false)) return {kSingular, residual, n_iter};
+      history.clear();
+      best = kInfinity;
+      continue;
     }
+    const double expected = residual * larger(residual / best, 0.01);  // of the next step
     idle = residual < best ? 0 : idle + 1;
     best = smaller(best, residual);
+    const bool converged = residual <= policy.tol && !coarse;
     const bool stalled = idle >= policy.patience && residual < kRounding;
-    if (residual <= policy.tol || stalled || n_iter >= policy.max_iter) {
+    if (converged || stalled || last) {
       history.propose(state, true);
-      return {residual <= policy.tol ? kConverged
-              : stalled              ? kStalled
-                                     : kStepLimit,
-              residual, n_iter};
+      const Status failure = stalled ? kStalled : kStepLimit;
+      return {converged ? kConverged : failure, residual, n_iter};
+    }
+    if (coarse && (expected <= larger(policy.tol, kCoarseFloor) || idle >= 4)) {
+      coarse = false;
+      best = larger(best, kCoarseFloor);
     }
     // Far from the solution mixing can lead backward, so back off.
     pause = rejected ? Index{1} << smaller<Index>(rejections++, 4) : pause - 1;

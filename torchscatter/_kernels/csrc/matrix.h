@@ -2,6 +2,7 @@
 #pragma once
 
 #include "products.h"
+#include "team.h"
 
 // Its lines are padded with zeros, to an odd number of cache lines so that they do not collide.
 template <class T>
@@ -17,7 +18,8 @@ class Matrix {
   Matrix(Index p, Entry entry) : Matrix(p) {
     for (Index i = 0; i < p; ++i) {
       T* line = (*this)[i];
-      SIMD for (Index j = 0; j < p; ++j) line[j] = static_cast<T>(entry(i, j));
+      SIMD
+      for (Index j = 0; j < p; ++j) line[j] = static_cast<T>(entry(i, j));
     }
   }
 
@@ -69,14 +71,27 @@ class Matrix {
 
 using Square = Matrix<double>;
 
-inline Square operator*(const Factors<double>& left, const Square& right) {
-  Square product(right.p);
-  multiply_into(left, right.panel(), right.length(), product.panel());
-  return product;
+inline Square product(const Team& team, const Factors<double>& left, const Square& right) {
+  constexpr Index kStrip = 32, kWorthSharing = 96;
+  Square result(right.p);
+  const Team sharing = right.p < kWorthSharing ? team.alone() : team;
+  sharing.share((right.length() + kStrip - 1) / kStrip, [&](Index, Index strip) {
+    const Index at = strip * kStrip;
+    multiply_into<double>(left, {right[0] + at, right.stride}, smaller(kStrip, right.length() - at),
+                          {result[0] + at, result.stride});
+  });
+  return result;
 }
 
 inline Square transpose(const Square& matrix) {
-  return Square(matrix.p, [in = matrix.panel()](Index i, Index j) { return in[j][i]; });
+  Square result(matrix.p);
+  transpose_into(matrix.panel(), matrix.p, matrix.p, result.panel());
+  return result;
+}
+
+// A M' A'.
+inline Square sandwich(const Team& team, const Factors<double>& a, const Square& m) {
+  return product(team, a, transpose(product(team, a, m)));
 }
 
 // The sum of the products of the entries.
@@ -110,9 +125,9 @@ class Cholesky {
     return Square(p_, [&](Index i, Index j) { return j < i ? 0 : entries_[i * stride_ + j]; });
   }
 
-  Square inverse() const {
+  Square inverse(const Team& team) const {
     const Square w = whitener<double>();
-    return w.transposed(Factors<double>::kUpper) * w;
+    return product(team, w.transposed(Factors<double>::kUpper), w);
   }
 
   // The diagonal of V^-1.
@@ -130,7 +145,8 @@ class Cholesky {
     for (Index i = 0; i < p_; ++i) white[i] = dot(w[i], vector, p_);
     std::fill_n(vector, p_, 0);
     for (Index i = 0; i < p_; ++i) {
-      SIMD for (Index j = 0; j < p_; ++j) vector[j] += w[i][j] * white[i];
+      SIMD
+      for (Index j = 0; j < p_; ++j) vector[j] += w[i][j] * white[i];
     }
   }
 
@@ -145,7 +161,8 @@ class Cholesky {
     const Factors<double> above{all.data + top, bottom - top,          top, 1,
                                 stride_,        Factors<double>::kFull};
     multiply(above, part, length, [=](Index line, Index at, const Vector<double>* sums, int count) {
-      UNROLL for (int j = 0; j < count; ++j) {
+      UNROLL
+      for (int j = 0; j < count; ++j) {
         store(part[top + line + j] + at, load(part[top + line + j] + at) - sums[j]);
       }
     });

@@ -43,7 +43,7 @@ class MedianStep {
         nearest_(first_row),
         closest_(rows.tiles) {}
 
-  Step operator()(const double* point, double* image) {
+  Step operator()(const double* point, double* image, bool) {
     const Index p = rows_.p;
     double away = 0, moved = 0, size = 0;
     for (Index j = 0; j < p; ++j) {
@@ -144,22 +144,26 @@ struct Middle {
     constexpr Index kSpreadFrom = 64;
     Buffer<T> result(n);
     T *out = result.get(), lows = 0, highs = 0, sum = 0;
-    SIMD_SUM(lows, highs) for (Index i = 0; i < n; ++i) {
+    SIMD_SUM(lows, highs)
+    for (Index i = 0; i < n; ++i) {
       lows += values[i] == low ? present[i] : 0;
       highs += values[i] == high ? present[i] : 0;
     }
-    SIMD for (Index i = 0; i < n; ++i) {
+    SIMD
+    for (Index i = 0; i < n; ++i) {
       out[i] = present[i] *
                ((values[i] == low ? T(0.5) / lows : 0) + (values[i] == high ? T(0.5) / highs : 0));
     }
     if (!spread || count < kSpreadFrom) return result;
-    SIMD_SUM(sum) for (Index i = 0; i < n; ++i) {
+    SIMD_SUM(sum)
+    for (Index i = 0; i < n; ++i) {
       const T ratio = smaller<T>(values[i] / value(), 1e6);
       out[i] =
           present[i] * larger<T>(1 - 3 * std::abs(ratio - 1) / (ratio + 1), 0) + T(1e-9) * out[i];
       sum += out[i] * ratio;
     }
-    SIMD for (Index i = 0; i < n; ++i) out[i] /= sum;
+    SIMD
+    for (Index i = 0; i < n; ++i) out[i] /= sum;
     return result;
   }
 

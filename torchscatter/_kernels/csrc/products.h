@@ -30,13 +30,17 @@ INLINE void multiply_block(const Factors<T>& m, Index top, Panel<T> in, Index at
   Vector<T> sums[kVectors][kHeight] = {};
   for (Index i = first; i < last; ++i) {
     Vector<T> values[kVectors];
-    UNROLL for (int v = 0; v < kVectors; ++v) values[v] = load(in[i] + at + v * kLanes<T>);
-    UNROLL for (int j = 0; j < kHeight; ++j) {
+    UNROLL
+    for (int v = 0; v < kVectors; ++v) values[v] = load(in[i] + at + v * kLanes<T>);
+    UNROLL
+    for (int j = 0; j < kHeight; ++j) {
       const T factor = m.data[(top + j) * m.down + i * m.across];
-      UNROLL for (int v = 0; v < kVectors; ++v) sums[v][j] += factor * values[v];
+      UNROLL
+      for (int v = 0; v < kVectors; ++v) sums[v][j] += factor * values[v];
     }
   }
-  UNROLL for (int v = 0; v < kVectors; ++v) emit(top, at + v * kLanes<T>, sums[v], kHeight);
+  UNROLL
+  for (int v = 0; v < kVectors; ++v) emit(top, at + v * kLanes<T>, sums[v], kHeight);
 }
 
 template <int kVectors, int kHeight = kBlockHeight, class T, class Emit>
@@ -62,7 +66,8 @@ void multiply(const Factors<T> m, Panel<T> in, Index length, Emit emit, Index at
 template <class T>
 void multiply_into(const Factors<T>& m, Panel<T> in, Index length, Panel<T> out) {
   multiply(m, in, length, [out](Index line, Index at, const Vector<T>* vectors, int count) {
-    UNROLL for (int j = 0; j < count; ++j) store(out[line + j] + at, vectors[j]);
+    UNROLL
+    for (int j = 0; j < count; ++j) store(out[line + j] + at, vectors[j]);
   });
 }
 
@@ -85,18 +90,24 @@ void add_cross(Panel<T> left, Panel<T> right, const T* weights, Index p, Index l
       a[i] = line;
     }
     for (Index side = 0; side < (weights ? smaller(top + kHeight, p) : p); side += kWidth) {
-      UNROLL for (int j = 0; j < kWidth; ++j) b[j] = right[smaller(side + j, p - 1)];
+      UNROLL
+      for (int j = 0; j < kWidth; ++j) b[j] = right[smaller(side + j, p - 1)];
       Vector<T> sums[kHeight][kWidth] = {};
       for (Index r = 0; r < length; r += kLanes<T>) {
         Vector<T> values[kWidth];
-        UNROLL for (int j = 0; j < kWidth; ++j) values[j] = load(b[j] + r);
-        UNROLL for (int i = 0; i < kHeight; ++i) {
+        UNROLL
+        for (int j = 0; j < kWidth; ++j) values[j] = load(b[j] + r);
+        UNROLL
+        for (int i = 0; i < kHeight; ++i) {
           const Vector<T> value = load(a[i] + r);
-          UNROLL for (int j = 0; j < kWidth; ++j) sums[i][j] += value * values[j];
+          UNROLL
+          for (int j = 0; j < kWidth; ++j) sums[i][j] += value * values[j];
         }
       }
-      UNROLL for (int i = 0; i < kHeight; ++i) {
-        UNROLL for (int j = 0; j < kWidth; ++j) {
+      UNROLL
+      for (int i = 0; i < kHeight; ++i) {
+        UNROLL
+        for (int j = 0; j < kWidth; ++j) {
           if (top + i < p && side + j < p) out[top + i][side + j] += sum_lanes<T>(sums[i][j]);
         }
       }
@@ -107,14 +118,16 @@ void add_cross(Panel<T> left, Panel<T> right, const T* weights, Index p, Index l
 template <class T>
 INLINE double dot(const T* a, const T* b, Index length) {
   T sum = 0;
-  SIMD_SUM(sum) for (Index r = 0; r < length; ++r) sum += a[r] * b[r];
+  SIMD_SUM(sum)
+  for (Index r = 0; r < length; ++r) sum += a[r] * b[r];
   return sum;
 }
 
 template <class T>
 INLINE double total(const T* values, Index length) {
   T sum = 0;
-  SIMD_SUM(sum) for (Index r = 0; r < length; ++r) sum += values[r];
+  SIMD_SUM(sum)
+  for (Index r = 0; r < length; ++r) sum += values[r];
   return sum;
 }
 
@@ -133,16 +146,21 @@ template <class T, std::size_t... kLane>
 INLINE void transpose_block(Panel<T> in, Panel<T> out, std::index_sequence<kLane...>) {
   constexpr Index kSize = kLanes<T>, kHalf = kSize / 2;
   Vector<T> lines[kSize], next[kSize];
-  UNROLL for (Index k = 0; k < kSize; ++k) lines[k] = load(in[k]);
-  UNROLL for (Index round = 1; round < kSize; round *= 2) {
-    UNROLL for (Index k = 0; k < kHalf; ++k) {
+  UNROLL
+  for (Index k = 0; k < kSize; ++k) lines[k] = load(in[k]);
+  UNROLL
+  for (Index round = 1; round < kSize; round *= 2) {
+    UNROLL
+    for (Index k = 0; k < kHalf; ++k) {
       const Vector<T> a = lines[k], b = lines[k + kHalf];
       next[2 * k] = Vector<T>{(kLane % 2 ? b : a)[kLane / 2]...};
       next[2 * k + 1] = Vector<T>{(kLane % 2 ? b : a)[kHalf + kLane / 2]...};
     }
-    UNROLL for (Index k = 0; k < kSize; ++k) lines[k] = next[k];
+    UNROLL
+    for (Index k = 0; k < kSize; ++k) lines[k] = next[k];
   }
-  UNROLL for (Index k = 0; k < kSize; ++k) store(out[k], lines[k]);
+  UNROLL
+  for (Index k = 0; k < kSize; ++k) store(out[k], lines[k]);
 }
 
 // out[j][i] = in[i][j]. These lines may have any length.

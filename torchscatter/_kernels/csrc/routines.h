@@ -55,30 +55,36 @@ Status adjoint(const Call& call, const Team& team, Index k) {
   const auto given = [&](const char* name, T padding) {
     return left.pad(call.of_fit<T>(name, k), padding);
   };
-  const Adjoint<T> system{given("rhs", 0), given("gain", 0), given("spread", 0),
-                          given("collect", 0)};
-  const auto everyone = left.template counted<T>(nullptr), natural = given("natural", 1);
+  const Adjoint<T> system{given("rhs", 0), given("gain", 0), given("spread", 0)};
+  const auto shares = given("collect", 0), natural = given("natural", 1);
+  const auto everyone = left.template counted<T>(nullptr);
   left.read(Strided<T>(call, "x", k), everyone.get());
   right.read(Strided<T>(call, "right", k), everyone.get());
   left.each([&](Index tile, Index first) {  // to the units of adjoint.h
     const Buffer<T> shrink(left.length);
-    SIMD for (Index i = first; i < first + left.length; ++i) {
+    SIMD
+    for (Index i = first; i < first + left.length; ++i) {
       const T unit = natural[i] = natural[i] > 0 ? natural[i] : 1;
       system.rhs[i] *= unit;
       system.gain[i] = system.gain[i] * unit * unit;
       system.spread[i] /= unit;
-      system.collect[i] /= unit;
+      shares[i] /= unit;
       shrink[i - first] = 1 / std::sqrt(unit);
     }
     for (Index j = 0; j < left.p; ++j) {
       T *one = left[tile][j], *other = right[tile][j];
-      SIMD for (Index r = 0; r < left.length; ++r) {
+      SIMD
+      for (Index r = 0; r < left.length; ++r) {
         one[r] *= shrink[r];
         other[r] *= shrink[r];
       }
     }
   });
-  const Outcome outcome = solve_adjoint(left, right, system, policy_of(call));
+  const auto collect = [&](const T* v, const Square&) {
+    return left.sum(
+        1, [&](Index, Index at, double* sum) { *sum += dot(&shares[at], v + at, left.length); })[0];
+  };
+  const Outcome outcome = solve_adjoint(left, right, system, collect, policy_of(call));
   T* solution = call.of_fit<T>("solution", k);
   for (Index i = 0; i < left.n; ++i) solution[i] = system.rhs[i] / natural[i];
   return report(call, k, outcome);

@@ -53,7 +53,8 @@ class Strided {
     for (Index j = 0; j < tiling.p; ++j) {
       T* line = to[j];
       std::fill(line + tiling.rows_in(tile), line + tiling.length, 0);
-      SIMD for (Index r = 0; r < tiling.length; ++r) line[r] = counted[r] > 0 ? line[r] : 0;
+      SIMD
+      for (Index r = 0; r < tiling.length; ++r) line[r] = counted[r] > 0 ? line[r] : 0;
     }
   }
 
@@ -94,6 +95,16 @@ class Strided {
   Index inner_, strides_[3] = {};
 };
 
+// Space for one tile.
+template <class T>
+struct Scratch : Panel<T> {
+  explicit Scratch(const Tiling& tiling) : memory(tiling.p * tiling.stride) {
+    this->data = memory.get();
+    this->stride = tiling.stride;
+  }
+  Buffer<T> memory;
+};
+
 template <class T>
 class Rows : public Tiling {
  public:
@@ -124,13 +135,26 @@ class Rows : public Tiling {
                     [&](Index tile, double* sums) { work(tile, tile * length, sums); });
   }
 
+  // Call work(panel) for a tile in the type U.
+  template <class U, class Work>
+  void with_tile(Index tile, Work work) const {
+    if constexpr (std::is_same_v<T, U>) {
+      work((*this)[tile]);
+    } else {
+      const Scratch<U> copy(*this);
+      for (Index j = 0; j < p; ++j) std::copy_n((*this)[tile][j], length, copy[j]);
+      work(Panel<U>(copy));
+    }
+  }
+
   // The sum of weight * row row', where weigh(first row, weights) fills in a tile's weights.
-  template <class Weigh>
+  template <class U = T, class Weigh>
   Square gram(Weigh weigh) const {
     const auto lower = sum(p * p, [&](Index tile, Index first, double* sums) {
-      const Buffer<T> weights(length);
+      const Buffer<U> weights(length);
       weigh(first, weights.get());
-      add_cross((*this)[tile], (*this)[tile], weights.get(), p, length, {sums, p});
+      with_tile<U>(tile,
+                   [&](Panel<U> in) { add_cross(in, in, weights.get(), p, length, {sums, p}); });
     });
     return Square(p, [at = lower.get(), p = p](Index i, Index j) {
       return at[larger(i, j) * p + smaller(i, j)];
@@ -142,14 +166,18 @@ class Rows : public Tiling {
   }
 
   // |lower row|^2 for each row of a tile.
-  void squared_norms(Index tile, const Matrix<T>& lower, T* out) const {
+  template <class U>
+  void squared_norms(Index tile, const Matrix<U>& lower, U* out) const {
+    const auto add_squares = [out](Index, Index at, const Vector<U>* images, int count) {
+      Vector<U> sum = load(out + at);
+      UNROLL
+      for (int j = 0; j < count; ++j) sum += images[j] * images[j];
+      store(out + at, sum);
+    };
     std::fill_n(out, length, 0);
-    multiply(lower.factors(Factors<T>::kLower), (*this)[tile], length,
-             [out](Index, Index at, const Vector<T>* images, int count) {
-               Vector<T> sum = load(out + at);
-               UNROLL for (int j = 0; j < count; ++j) sum += images[j] * images[j];
-               store(out + at, sum);
-             });
+    with_tile<U>(tile, [&](Panel<U> in) {
+      multiply(lower.factors(Factors<U>::kLower), in, length, add_squares);
+    });
   }
 
   // row' M row for each row of a tile, given M by folded().
@@ -159,7 +187,8 @@ class Rows : public Tiling {
     multiply(lower.factors(Factors<T>::kLower), in, length,
              [in, out](Index line, Index at, const Vector<T>* images, int count) {
                Vector<T> sum = load(out + at);
-               UNROLL for (int j = 0; j < count; ++j) sum += images[j] * load(in[line + j] + at);
+               UNROLL
+               for (int j = 0; j < count; ++j) sum += images[j] * load(in[line + j] + at);
                store(out + at, sum);
              });
   }
@@ -178,13 +207,3 @@ Matrix<T> folded(const Square& matrix) {
     return in[i][j] * ((j <= i) + (j < i));
   });
 }
-
-// Space for one tile.
-template <class T>
-struct Scratch : Panel<T> {
-  explicit Scratch(const Tiling& tiling) : memory(tiling.p * tiling.stride) {
-    this->data = memory.get();
-    this->stride = tiling.stride;
-  }
-  Buffer<T> memory;
-};

@@ -78,7 +78,8 @@ INLINE T exponential(T x) {
   const T shifted = x * (1 / F::kLog2) + kRounder, k = shifted - kRounder;
   const T r = x - k * kLog2High - k * kLog2Low;
   T series = 1;
-  UNROLL for (int term = F::kSingle ? 7 : 13; term > 0; --term) {
+  UNROLL
+  for (int term = F::kSingle ? 7 : 13; term > 0; --term) {
     series = 1 + series * (r * (T(1) / term));
   }
   return series * same_bits<T>((same_bits<typename F::Bits>(shifted) + F::kBias) << F::kFraction);
@@ -94,7 +95,8 @@ INLINE T logarithm(T x) {
   const T fraction = same_bits<T>(same_bits<Bits>(x) - ((exponent - F::kBias) << F::kFraction));
   const T s = (fraction - 1) / (fraction + 1);
   T series = 0;
-  UNROLL for (int term = F::kSingle ? 9 : 21; term > 0; term -= 2) {
+  UNROLL
+  for (int term = F::kSingle ? 9 : 21; term > 0; term -= 2) {
     series = series * (s * s) + T(2) / term;
   }
   return (static_cast<std::int32_t>(exponent) - F::kBias) * F::kLog2 + s * series + 0 * x;

@@ -40,7 +40,8 @@ class Team {
     Buffer<double> sums(size_ * stride, 0);
     share(count, [&](Index member, Index k) { work(k, &sums[member * stride]); });
     for (Index member = 1; member < size_; ++member) {
-      SIMD for (Index k = 0; k < width; ++k) sums[k] += sums[member * stride + k];
+      SIMD
+      for (Index k = 0; k < width; ++k) sums[k] += sums[member * stride + k];
     }
     return sums;
   }

@@ -1,13 +1,17 @@
 // Whiten packed rows, clip, scale and shift them, as in _fit/transform.py; and the gradient.
 #pragma once
 
+#include "root.h"
 #include "rows.h"
 
 template <class T>
 struct Whitening {
   Whitening(const Call& call, const Team& team, Index k)
       : rows(Tiling(call), team, call.of_fit<T>("packed", k)),
-        whitener(Matrix<T>::from(call.of_fit<T>("whitener", k), rows.p)),
+        root(team, rows.p, call.of_fit<T>("scatter", k), call.of_fit<double>("values", k),
+             call.of_fit<double>("vectors", k)),
+        gain(1 / std::sqrt(double{*call.of_fit<T>("scale", k)})),
+        whitener(rows.p, [&](Index i, Index j) { return gain * root.matrix[i][j]; }),
         counted(rows.template counted<T>(call.of_fit<bool>("mask", k))),
         weight(call.of_fit<T>("weight", k)),
         bias(call.of_fit<T>("bias", k)),
@@ -17,11 +21,14 @@ struct Whitening {
   void apply(Index tile, Panel<T> white, T* squares, T* factors) const {
     multiply_into(whitener.transposed(), rows[tile], rows.length, white);
     dot_down(white, white, rows.p, rows.length, squares);
-    SIMD for (Index r = 0; r < rows.length; ++r) factors[r] =
-        smaller<T>(1, radius / std::sqrt(squares[r]));
+    SIMD
+    for (Index r = 0; r < rows.length; ++r)
+      factors[r] = smaller<T>(1, radius / std::sqrt(squares[r]));
   }
 
   Rows<T> rows;
+  Root root;
+  double gain;
   Matrix<T> whitener;
   Buffer<T> counted;
   const T *weight, *bias;
@@ -31,6 +38,7 @@ struct Whitening {
 template <class T>
 Status whiten(const Call& call, const Team& team, Index k) {
   const Whitening<T> map(call, team, k);
+  if (!map.root.exists) return kOutOfRange;
   const Strided<T> y(call, "y", k);
   const Index length = map.rows.length;
   map.rows.each([&](Index tile, Index first) {
@@ -40,7 +48,8 @@ Status whiten(const Call& call, const Team& team, Index k) {
     for (Index j = 0; j < map.rows.p; ++j) {
       const T weight = map.weight ? map.weight[j] : 1, bias = map.bias ? map.bias[j] : 0;
       T* line = white[j];
-      SIMD for (Index r = 0; r < length; ++r) {
+      SIMD
+      for (Index r = 0; r < length; ++r) {
         line[r] = line[r] * factors[r] * weight + bias * map.counted[first + r];
       }
     }
@@ -63,7 +72,8 @@ Status whiten_backward(const Call& call, const Team& team, Index k) {
     for (Index j = 0; j < p; ++j) {
       const T weight = map.weight ? map.weight[j] : 1, *w = white[j];
       T *line = g[j], g_weight = 0, g_bias = 0;
-      SIMD_SUM(g_weight, g_bias) for (Index r = 0; r < length; ++r) {
+      SIMD_SUM(g_weight, g_bias)
+      for (Index r = 0; r < length; ++r) {
         g_bias += line[r];
         g_weight += line[r] * (factors[r] * w[r]);
         line[r] *= factors[r] * weight;
@@ -73,15 +83,19 @@ Status whiten_backward(const Call& call, const Team& team, Index k) {
       sums[p * (p + 1) + j] += g_bias;
     }
     // A clipped row keeps its length, so no gradient points along it.
-    SIMD for (Index r = 0; r < length; ++r) along[r] = factors[r] < 1 ? along[r] / squares[r] : 0;
+    SIMD
+    for (Index r = 0; r < length; ++r) along[r] = factors[r] < 1 ? along[r] / squares[r] : 0;
     for (Index j = 0; j < p; ++j) {
-      SIMD for (Index r = 0; r < length; ++r) g[j][r] -= along[r] * white[j][r];
+      SIMD
+      for (Index r = 0; r < length; ++r) g[j][r] -= along[r] * white[j][r];
       std::fill(g_rows[tile][j] + length, g_rows[tile][j] + rows.stride, 0);
     }
     add_cross<T>(rows[tile], g, nullptr, p, length, {sums, p});
     multiply_into<T>(map.whitener.factors(), g, length, g_rows[tile]);
   });
-  std::copy_n(&sums[0], p * p, call.of_fit<T>("g_whitener", k));
+  const Square g_root(p, [&](Index i, Index j) { return map.gain * sums[i * p + j]; });
+  map.root.pull(g_root).write(call.of_fit<T>("g_scatter", k));
+  *call.of_fit<T>("g_scale", k) = -overlap(g_root, map.root.matrix) * map.gain * map.gain / 2;
   std::copy_n(&sums[p * p], p, call.of_fit<T>("g_weight", k));
   std::copy_n(&sums[p * (p + 1)], p, call.of_fit<T>("g_bias", k));
   return kConverged;
