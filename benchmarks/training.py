@@ -79,6 +79,7 @@ NORMALISERS: dict[str, Normaliser] = {
     "RobustScatter": ts.RobustScatter,
     "groups of 8": functools.partial(ts.RobustScatter, group_size=8),
     "Cholesky": functools.partial(ts.RobustScatter, method="cholesky"),
+    "steps=6": functools.partial(ts.RobustScatter, steps=6),
 }
 
 

@@ -6,6 +6,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import torchscatter as ts
+from torchscatter._kernels.backend import INSTRUCTION_SETS
 
 settings.register_profile(
     "seeded",
@@ -19,6 +20,7 @@ settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
 
+needs_kernels = pytest.mark.skipif(not INSTRUCTION_SETS, reason="the kernels are not built")
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
 

@@ -12,8 +12,10 @@ from torch.nn.utils import parametrize, prune
 
 import torchscatter as ts
 
+from .conftest import needs_kernels
 from .reference import close, rows, unrolled
 
+pytestmark = needs_kernels
 SHAPES = [(40, 6), (41, 6), (5, 9), (1100, 12), (1101, 130), (9000, 64)]
 
 
@@ -54,8 +56,8 @@ def both_steps(layer, x, **options):
 
 @pytest.mark.parametrize("options", [{}, {"center": None, "alpha": 0, "ridge": 0.01}])
 @pytest.mark.parametrize("shape", SHAPES)
-def test_a_fit_takes_the_same_steps_to_the_same_estimate(shape, options, device):
-    x = rows(*shape, device=device)
+def test_a_fit_takes_the_same_steps_to_the_same_estimate(shape, options):
+    x = rows(*shape)
     quick, general = ts.robust_scatter(x, **options), by_torch(ts.robust_scatter, x, **options)
     for name in ("scatter", "location", "scale", "weights", "alpha", "ridge"):
         close(getattr(quick, name), getattr(general, name), 1e-9)
@@ -69,22 +71,23 @@ def test_a_fit_takes_the_same_steps_to_the_same_estimate(shape, options, device)
     "options",
     [
         {},
-        {"method": "cholesky", "clip": 0.5, "momentum": None},
+        {"method": "cholesky", "clip": 0.6, "momentum": None},
         {"center": None, "clip": None, "affine": False, "alpha": 0},
     ],
 )
 @pytest.mark.parametrize("shape", SHAPES)
-def test_a_training_step_is_that_of_the_general_route(shape, options, device):
-    layer, x = make(shape[1], device=device, **options), rows(*shape, device=device)
+def test_a_training_step_is_that_of_the_general_route(shape, options):
+    layer, x = make(shape[1], **options), rows(*shape)
     for quick, general in both_steps(layer, x):
         close(quick, general, 1e-7)
 
 
+@pytest.mark.declines
 def test_rows_too_large_to_copy_are_cast_tile_by_tile(monkeypatch):
     x = rows(20_001, 30)
-    expected = ts.robust_scatter(x).covariance
+    expected = by_torch(ts.robust_scatter, x).covariance
     monkeypatch.setattr("torchscatter._solve.loop._LARGEST_COPY", 0)
-    close(ts.robust_scatter(x).covariance, expected, 1e-12)
+    close(by_torch(ts.robust_scatter, x).covariance, expected, 1e-12)
 
 
 def test_a_training_step_is_that_of_an_unrolled_loop():
@@ -130,13 +133,15 @@ def test_a_gradient_that_comes_from_a_far_row_alone():
         close(quick, general, 1e-3)
 
 
+@pytest.mark.declines
 def test_an_infinite_gradient_comes_back_without_a_warning():
     gradient = step(make(), rows(40, 6), loss=lambda y: y[0, 0] * torch.inf)[1]
     assert not gradient.isfinite().any()
 
 
+@pytest.mark.declines
 def test_an_unconverged_backward_solve_warns(monkeypatch):
-    monkeypatch.setattr("torchscatter._routes.shortcut_whitening._SLACK", 0)
+    monkeypatch.setattr("torchscatter._solve.adjoint._SLACK", 0)
     with pytest.warns(ts.ConvergenceWarning, match="backward solve"):
         step(make(tol=1e-2, max_iter=5), rows(40, 6))
 
@@ -292,6 +297,7 @@ def test_inference_does_not_keep_a_layer_alive():
         (lambda x: ts.robust_scatter(x, stop="paper"), "stop"),
         (lambda x: torch.func.grad(lambda x: ts.robust_scatter(x).scale)(x), "transform"),
         (lambda x: ts.robust_scatter(1e100 * x), "ended as"),
+        (lambda x: ts.robust_scatter(x, steps=3), "steps"),
         (lambda x: make().eval()(x), "gradients are on"),
     ],
 )

@@ -11,6 +11,7 @@ from .._math.products import identity, trace
 from .._math.roots import inverse
 from .._runtime import ranks
 from .._runtime.operators import operator
+from .._solve import compiled
 
 _REPLICATES = 25
 _DRAWS_AT_ONCE = 2**22
@@ -56,25 +57,27 @@ def bootstrap_alpha(
 def _plug_in(
     rows: Tensor, places: Tensor, count: int, ridge: Tensor, seed: int, group: str | None
 ) -> Tensor:
-    p = rows.shape[-1]
-    eye = identity(rows)
+    (b, _, p), ridge = rows.shape, ridge.double()
 
-    def precision(weights: Tensor) -> Tensor:
-        total = ranks.reduce(tiled.gram(rows, weights.unsqueeze(-1)), group)
-        return inverse(total.lerp(eye, ridge.double().unsqueeze(-1)))
+    def add_precision(weights: Tensor, total: Tensor, squares: Tensor) -> None:
+        if compiled.serves(rows, group):
+            return compiled.add_precision(rows, weights, ridge, total, squares)
+        pooled = ranks.reduce(tiled.gram(rows, weights.unsqueeze(-1)), group)
+        precision = inverse(pooled.lerp(identity(rows), ridge.unsqueeze(-1)))
+        total += precision
+        squares += precision.square().sum((1, 2)).unsqueeze(-1)
 
-    pilot = precision(torch.full_like(rows[..., 0], p / count))
+    (pilot, mean), (pilot_square, mean_square) = rows.new_zeros(2, b, p, p), rows.new_zeros(2, b, 1)
+    add_precision(torch.full_like(rows[..., 0], p / count), pilot, pilot_square)
     distances = tiled.quadratic(rows, pilot).squeeze(-1)
-    weights = p / distances.where(distances > 0, math.inf)
+    weights = p / distances.where(distances > 0, math.inf) + 0 * pilot_square  # NaN if singular
 
     generator = torch.Generator("cpu").manual_seed(seed)
-    draws = round(coupon_draws(count))
-    mean, mean_square = torch.zeros_like(pilot), torch.zeros_like(pilot[:, :1, 0])
+    draws, places = round(coupon_draws(count)), places.clamp_min(0)
     for _ in range(_REPLICATES):
         shares = _resample(count, draws, generator).to(rows.device)
-        replicate = precision(weights * shares[places.clamp_min(0)])
-        mean += replicate / _REPLICATES
-        mean_square += replicate.square().sum((1, 2)).unsqueeze(-1) / _REPLICATES
+        add_precision(weights * shares[places], mean, mean_square)
+    mean, mean_square = mean / _REPLICATES, mean_square / _REPLICATES
 
     overlap = (mean * pilot).sum((1, 2)).unsqueeze(-1)
     alpha = (trace(pilot) - trace(mean) - overlap + mean_square) / (

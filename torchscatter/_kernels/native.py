@@ -13,7 +13,7 @@ from . import backend
 
 WIDEST = 768  # features, beyond which the BLAS is faster
 _CACHE_LINE, _TILE_BYTES = 64, 2**17
-_WORTH_SHARING = 2**21  # multiplications in a product, from which a second thread pays
+_WORTH_SHARING = 2**20  # multiplications in a product, from which a second thread pays
 
 
 def _find_pool() -> list[int]:
@@ -69,7 +69,7 @@ def tiling_for(n: int, p: int, itemsize: int, threads: int) -> Tiling:
     if tiles > 1 or n * p * p >= _WORTH_SHARING:
         sharing = max(1, min(threads, n // 64))
         tiles = -(-tiles // sharing) * sharing
-    step = max(line, 16 * (n >= 1024))  # long tiles suit float32 too, for its coarse steps
+    step = max(line, 16 * (n >= 128))  # long tiles suit float32 too, for its coarse steps
     lines = -(-n // (tiles * step)) * step // line
     return Tiling(n, p, itemsize, tiles, lines * line, (lines | 1) * line)
 

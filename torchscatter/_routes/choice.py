@@ -38,7 +38,8 @@ def choose_route(
     else:
         route, reason = (
             "native",
-            native.objection(x, shape[1]) or _against_fusing(shape[1], request, output[-2:] if output else ()),
+            native.objection(x, shape[1])
+            or _against_fusing(shape[1], request, output[-2:] if output else ()),
         )
     if reason:
         return decline(reason)
@@ -77,7 +78,13 @@ def _against_fusing(p: int, request: Request, affine: tuple[Any, ...]) -> str:
         "relative",
     ):
         return "sync, steps, start or stop is set"
-    given = (t.data for t in (request.mask, request.center, request.alpha, *affine) if isinstance(t, Tensor))
+    given = (
+        t.data
+        for t in (request.mask, request.center, request.alpha, *affine)
+        if isinstance(t, Tensor)
+    )
     return (
-        "" if all(t.is_cpu and is_plain_eager(t) for t in given) else "an option or a parameter is no plain tensor"
+        ""
+        if all(t.is_cpu and is_plain_eager(t) for t in given)
+        else "an option or a parameter is no plain tensor"
     )

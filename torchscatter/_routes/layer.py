@@ -39,7 +39,9 @@ def by_kernels(
     frame = Frame.of(wide, layout.dim, layout.groups)
     if (fit := fit_natively(wide, frame, request, for_layer=True)) is None:
         return None
-    statistics = Statistics(fit.location.detach(), fit.scatter.detach() * fit.scale.detach()[..., None])
+    statistics = Statistics(
+        fit.location.detach(), fit.scatter.detach() * fit.scale.detach()[..., None]
+    )
     if output.scoring:
         whitener = roots.whitener(fit.scatter, output.method) * fit.scale.rsqrt()[..., None]
         scores = transform.squared_distances(frame.tiling.unpack(fit.packed), whitener)

@@ -220,20 +220,15 @@ def pull_back(
     higher = torch.is_grad_enabled()
     with torch.enable_grad(), without_autocast(inputs[0]):
         # Aliases, or an input that also helped to make another would be counted twice.
-        aliases = [
-            t if t is None else t.view_as(t) if t.requires_grad else t.detach().requires_grad_()
-            for t in inputs
-        ]
-        pairs = [
-            (y, g)
-            for y, g in zip(function(*aliases), cotangents, strict=True)
-            if g is not None and y.requires_grad
-        ]
-        if not pairs:
+        wanted = {
+            k: t.view_as(t) for k, t in enumerate(inputs) if t is not None and t.requires_grad
+        }
+        outputs = function(*(wanted.get(k, t) for k, t in enumerate(inputs)))
+        pairs = zip(outputs, cotangents, strict=True)
+        if not (used := [(y, g) for y, g in pairs if g is not None and y.requires_grad]):
             return [None] * len(inputs)
-        outputs, weights = zip(*pairs, strict=True)
-        wanted = [t for t in aliases if t is not None]
-        found = iter(
-            torch.autograd.grad(outputs, wanted, weights, create_graph=higher, allow_unused=True)
+        ends, weights = zip(*used, strict=True)
+        found = torch.autograd.grad(
+            ends, list(wanted.values()), weights, create_graph=higher, allow_unused=True
         )
-    return [None if t is None else next(found) for t in aliases]
+    return [dict(zip(wanted, found, strict=True)).get(k) for k in range(len(inputs))]

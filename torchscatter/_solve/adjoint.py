@@ -87,7 +87,7 @@ def linear_solve(
     """
     if rhs.shape[0] == 0:
         return rhs.clone()
-    if compiled.serves(left, tol, group):
+    if tol and compiled.serves(left, group):
         terms = {"rhs": rhs, "gain": gain, "spread": spread, "collect": collect, "natural": natural}
         if found := compiled.adjoint(left, right, adjoint_tol(tol), max_iter, **terms):
             warn_if_adjoint_unconverged(found[1], adjoint_tol(tol), max_iter)

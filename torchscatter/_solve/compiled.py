@@ -1,4 +1,4 @@
-"""The three solvers on the compiled kernels, for use inside their operators.
+"""The solvers on the compiled kernels, for use inside their operators.
 
 A float32 fit that does not converge is done again in float64, as in the converging loop.
 """
@@ -15,9 +15,9 @@ from .._math.products import identity
 from .stopping import Status
 
 
-def serves(rows: Tensor, tol: float, group: str | None) -> bool:
+def serves(rows: Tensor, group: str | None) -> bool:
     """Whether the kernels take these ``(b, n, p)`` rows."""
-    return tol > 0 and group is None and not native.objection(rows, rows.shape[2])
+    return group is None and not native.objection(rows, rows.shape[2])
 
 
 def median(
@@ -98,6 +98,14 @@ def adjoint(
 
     solution, residual = _refined(attempt, left, right=right, **terms)
     return (solution, worst) if (worst := residual.max().item()) < torch.inf else None
+
+
+def add_precision(
+    rows: Tensor, weights: Tensor, ridge: Tensor, total: Tensor, squares: Tensor
+) -> None:
+    """One replicate of the bootstrap."""
+    given = {"weights": native.dense(weights, rows.dtype), "ridge": native.dense(ridge, rows.dtype)}
+    native.solve("add_precision", rows, 0, 0, total=total, squares=squares, **given)
 
 
 def _refined(

@@ -109,7 +109,7 @@ def _fixed_point(
     """
     if directions.shape[0] == 0:
         return _fake(directions)  # type: ignore[return-value]
-    if stop == "relative" and compiled.serves(directions, tol, group):
+    if stop == "relative" and tol and compiled.serves(directions, group):
         given = {
             "mass": mass,
             "slope": slope,

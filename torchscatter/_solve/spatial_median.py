@@ -43,7 +43,7 @@ def centre_rows(
         return _careful(x, counted, tol, max_iter, group)
     if tol == 0:
         return _in_fixed_steps(x, counted, max_iter, group)
-    quick = compiled.median if compiled.serves(x, tol, group) else functools.partial(_quick, group)
+    quick = compiled.median if compiled.serves(x, group) else functools.partial(_quick, group)
     location, centred, residual, statuses = quick(x, counted, tol, max_iter)
     if hard := [fit for fit, status in enumerate(statuses) if status != Status.CONVERGED]:
         fits = to_device(hard, x)

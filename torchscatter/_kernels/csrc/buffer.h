@@ -4,6 +4,7 @@
 
 #include <algorithm>
 #include <cstdint>
+#include <cstring>
 #include <new>
 #include <utility>
 #include <vector>
@@ -84,7 +85,10 @@ class Buffer {
  public:
   Buffer() = default;
   explicit Buffer(Index size) : block_(size ? Blocks::take(size * sizeof(T)) : Blocks::Block{}) {}
-  Buffer(Index size, T value) : Buffer(size) { std::fill_n(get(), size, value); }
+  Buffer(Index size, T value) : Buffer(size) {
+    if (value != 0) std::fill_n(get(), size, value);
+    if (value == 0 && size) std::memset(get(), 0, size * sizeof(T));
+  }
   Buffer(Buffer&& other) noexcept : block_(std::exchange(other.block_, {})) {}
   Buffer& operator=(Buffer&& other) noexcept {
     std::swap(block_, other.block_);

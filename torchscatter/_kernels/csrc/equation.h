@@ -142,7 +142,7 @@ Solution<T> solve_equation(const Rows<T>& rows, const Equation<T>& equation, con
   if (start && !step.follow(*start, state.get())) return solution;
   // Float is twice as fast, which counts in a large fit. A ridge must come from exact sums.
   policy.starts_coarse = sizeof(T) > sizeof(float) && rows.length % 16 == 0 && rows.p >= 32 &&
-                         rows.n * rows.p * rows.p >= (1 << 22) && equation.ridge >= 0;
+                         rows.n * rows.p * rows.p >= (1 << 19) && equation.ridge >= 0;
   Outcome& outcome = solution.outcome;
   outcome = iterate(rows.team, rows.tiles, rows.length, state.get(), policy, std::sqrt(step.count),
                     std::cref(step));

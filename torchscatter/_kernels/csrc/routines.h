@@ -90,9 +90,29 @@ Status adjoint(const Call& call, const Team& team, Index k) {
   return report(call, k, outcome);
 }
 
+// One replicate of _fit/bootstrap.py: add the inverse of a weighted sum, and its squared size.
+template <class T>
+Status add_precision(const Call& call, const Team& team, Index k) {
+  const Rows<T> rows(Tiling(call), team);
+  const double ridge = *call.of_fit<T>("ridge", k);
+  rows.read(Strided<T>(call, "x", k), rows.template counted<T>(nullptr).get());
+  Square sum = rows.gram_by(rows.template pad<T>(call.of_fit<T>("weights", k), 0).get());
+  sum.scale_and_shift(1 - ridge, ridge);
+  const Cholesky factor(sum);
+  const Square precision = factor.inverse(team);
+  T* total = call.of_fit<T>("total", k);
+  for (Index i = 0; i < rows.p; ++i) {
+    SIMD
+    for (Index j = 0; j < rows.p; ++j) total[i * rows.p + j] += precision[i][j];
+  }
+  *call.of_fit<T>("squares", k) += factor.exists ? overlap(precision, precision) : std::nan("");
+  return factor.exists ? kConverged : kSingular;
+}
+
 template <class T>
 auto routine_named(const std::string& name) {
   const std::map<std::string, Status (*)(const Call&, const Team&, Index)> routines{
+      {"add_precision", add_precision<T>},
       {"median", median<T>},
       {"equation", equation<T>},
       {"adjoint", adjoint<T>},
