@@ -64,14 +64,12 @@ def main() -> None:
     trainer.fit(model, batches)
 
     suspects, _ = scoring.mislabelled(model, batches)
-    print(
-        f"Of the first {wrong.sum()} suspects, {wrong[suspects[: wrong.sum()]].sum()} are mislabelled."
-    )
+    count = int(wrong.sum())
+    print(f"Of the first {count} suspects, {wrong[suspects[:count]].sum()} are mislabelled.")
     trainer.predict(model, DataLoader(images[test], 250))
     unseen, flags = digits[test] >= KNOWN, scoring.flags.double()
-    print(
-        f"Flagged: {flags[unseen].mean():.0%} of unseen digits, {flags[~unseen].mean():.0%} of known ones."
-    )
+    print(f"Flagged: {flags[unseen].mean():.0%} of unseen digits", end=", ")
+    print(f"{flags[~unseen].mean():.0%} of known ones.")
     print(f"AUC: {roc_auc_score(unseen.numpy(), scoring.scores.numpy()):.2f}")
 
     figure = Figure(figsize=(10, 2.8), layout="constrained")

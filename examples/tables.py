@@ -22,9 +22,8 @@ def main() -> None:
     table.columns = table.columns.str.removeprefix("mean ")
     table = table.mask(rng.random(table.shape) < 0.05)
     # Each error keeps its cell inside the column's range, so no check of one column finds it.
-    for row, column in zip(
-        table.dropna().index[[10, 70, 130]], ["area", "perimeter", "concavity"], strict=True
-    ):
+    errors = ["area", "perimeter", "radius"] * 2
+    for row, column in zip(table.dropna().index[10::30], errors, strict=False):
         level = 0.95 if table.loc[row, column] < table[column].median() else 0.05
         table.loc[row, column] = table[column].quantile(level)
         print(f"Changed the {column} of row {row}.")
@@ -39,14 +38,19 @@ def main() -> None:
     rows = report.index[report["flag"]][:SHOWN]
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()
+    cells = detector.explain(table.loc[rows]).numpy()
+    worst = np.nanargmax(np.abs(cells), 1)
+    sizes = cells[range(len(rows)), worst]
     image = axes.imshow(
-        detector.explain(table.loc[rows]).numpy(), cmap="RdBu_r", vmin=-12, vmax=12, aspect="auto"
+        cells / np.abs(sizes)[:, None], cmap="RdBu_r", vmin=-1, vmax=1, aspect="auto"
     )
+    for k, (column, size) in enumerate(zip(worst, sizes, strict=True)):
+        axes.text(column, k, f"{size:+.0f}", color="white", ha="center", va="center")
     axes.set_facecolor("0.6")
     axes.set_xticks(range(table.shape[1]), table.columns, rotation=35, ha="right")
     axes.set_yticks(range(len(rows)), [f"row {row}" for row in rows])
-    axes.set_title("Flagged rows; a grey cell is missing")
-    figure.colorbar(image, label="standard deviations above the prediction")
+    axes.set_title("Standard deviations from the prediction; grey is missing")
+    figure.colorbar(image, label="over the row's worst cell")
     out.mkdir(parents=True, exist_ok=True)
     figure.savefig(out / "tables.png", dpi=100)
 

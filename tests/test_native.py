@@ -233,7 +233,7 @@ def test_a_long_batch_lets_threads_run_and_can_be_interrupted(three_threads, mon
     def interrupt(status):
         while status[0] < 0:
             time.sleep(0.001)
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
 
     def run(*args):
         statuses.append(args[-1]["status"].fill_(-1))
@@ -241,8 +241,10 @@ def test_a_long_batch_lets_threads_run_and_can_be_interrupted(three_threads, mon
         kernels.run(*args)
 
     monkeypatch.setattr(backend, "EXTENSION", types.SimpleNamespace(run=run))
+    before = signal.signal(signal.SIGUSR1, signal.default_int_handler)  # SIGINT may be ignored
     with pytest.raises(KeyboardInterrupt):
         ts.robust_scatter(torch.randn(1, 2000, 64).expand(10_000, -1, -1))
+    signal.signal(signal.SIGUSR1, before)
     assert statuses[0][-1] == -1
 
 

@@ -353,6 +353,7 @@ def test_nothing_is_created_on_the_default_device(options):
     all_close(found, expected, 0)
 
 
+@ts.use_backend("torch")
 def test_one_host_synchronisation_a_step(monkeypatch):
     reads = collections.Counter()
 

@@ -21,7 +21,8 @@ def whitened(centred: Tensor, whitener: Tensor, radius: float | None, affine: Af
     if radius is None:
         return _linear(centred, whitener, affine)
     rows, size = _in_steps(centred, whitener)
-    length = torch.linalg.vector_norm(rows, dim=-1, keepdim=True)
+    squares = dot(rows, rows).unsqueeze(-1)
+    length = squares.where(squares > 0, 1).sqrt() * (squares > 0)  # smooth at a zero row
     white = rows / torch.maximum(length / radius, size.reciprocal())
     return white if affine is None else torch.addcmul(affine[1], white, affine[0])
 

@@ -58,7 +58,9 @@ class Tiling(NamedTuple):
 
     def unpack(self, packed: Tensor) -> Tensor:
         """``(b, n, p)``."""
-        return packed[..., : self.length].mT.flatten(1, 2)[:, : self.n]
+        return (
+            packed[..., : self.length].transpose(2, 3).reshape(len(packed), -1, self.p)[:, : self.n]
+        )
 
 
 @functools.lru_cache(maxsize=64)

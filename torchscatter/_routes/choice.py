@@ -67,8 +67,8 @@ def _against_folding(x: Tensor, groups: int, output: Output) -> str:
 
 def _against_fusing(p: int, request: Request, affine: tuple[Any, ...]) -> str:
     estimator, solver = request.estimator, request.solver
-    if p == 1 or estimator.ridge == 1:
-        return "the scatter is the identity"
+    if p == 1 or estimator.ridge == 1 or (isinstance(request.alpha, float) and request.alpha == 1):
+        return "the scatter has a closed form"
     if request.alpha is None or estimator.reweight:
         return "the fit has a bootstrap or reweights"
     if (solver.group, solver.steps, solver.start, solver.stop) != (

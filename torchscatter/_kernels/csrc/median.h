@@ -115,8 +115,12 @@ template <class T>
 Outcome find_median(const Rows<T>& rows, const T* counted, Policy policy, Centre<T>& centre) {
   const Index first = std::find(counted, counted + rows.n, 1) - counted;
   if (first == rows.n) return {kSingular, kInfinity, 0};
-  const Buffer<double> point(rows.p);
-  for (Index j = 0; j < rows.p; ++j) point[j] = rows[first / rows.length][j][first % rows.length];
+  // The mean, so that rows on a line, which have many medians, get the one that torch gives them.
+  const auto point = rows.sum(rows.p + 1, [&](Index tile, Index at, double* sums) {
+    for (Index j = 0; j < rows.p; ++j) sums[j] += total(rows[tile][j], rows.length);
+    sums[rows.p] += total(counted + at, rows.length);
+  });
+  for (Index j = 0; j < rows.p; ++j) point[j] /= point[rows.p];
   policy.max_iter = smaller<Index>(policy.max_iter, 100);
   MedianStep<T> step(rows, counted, first, centre);
   return iterate(rows.team.alone(), 1, rows.p, point.get(), policy, 1, std::ref(step));
