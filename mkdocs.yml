@@ -6,12 +6,15 @@ nav:
   - index.md
   - estimating.md
   - whitening.md
+  - gpu.md
   - outliers.md
+  - tables.md
   - lightning.md
   - choosing.md
   - compatibility.md
   - inputs.md
   - performance.md
+  - detector.md
   - paper.md
   - gradients.md
   - api.md

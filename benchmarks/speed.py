@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 import torchscatter as ts
 from examples.normalisers import PlainWhitening
+from torchscatter._kernels import backend
 
 from . import peers
 from .features import cnn_features
@@ -32,8 +33,16 @@ LAYER_ROUNDS = 7  # short calls feel every change in the machine's load
 
 
 def by_torch(function: Callable[..., Any]) -> Callable[..., Any]:
-    """``function`` without the compiled kernels."""
-    return ts.use_backend("torch")(function)
+    """``function`` as on a machine without the compiled kernels."""
+
+    def call(*args: Any, **named: Any) -> Any:
+        kernels, backend.EXTENSION = backend.EXTENSION, None
+        try:
+            return function(*args, **named)
+        finally:
+            backend.EXTENSION = kernels
+
+    return call
 
 
 def means(*columns: Iterable[float]) -> None:
@@ -153,7 +162,9 @@ def _layer_cases() -> Iterator[tuple[str, torch.Tensor, int | None]]:
 
 
 def layer(args: argparse.Namespace) -> None:
-    columns = ["batch", "IterNorm, ms", "default", "torch route", "steps=6"]
+    columns = ["batch", "IterNorm, ms", "default", "torch route", "steps=6"][
+        : 4 if args.device == "cpu" else 5
+    ]
     header(f"A training step on {args.device}, float32: time over IterNorm's", columns)
     for title, rows, group_size in _layer_cases():
         x, p = rows.to(args.device).requires_grad_(), rows.shape[1]
@@ -163,7 +174,7 @@ def layer(args: argparse.Namespace) -> None:
         ]
         calls = [functools.partial(_train, m.to(x.device), x, torch.randn_like(x)) for m in modules]
         calls[2] = by_torch(calls[2])
-        iternorm, *ours = race(dict(zip(columns[1:], calls, strict=True)), LAYER_ROUNDS).values()
+        iternorm, *ours = race(dict(zip(columns[1:], calls, strict=False)), LAYER_ROUNDS).values()
         row(title, 1e3 * iternorm, *(seconds / iternorm for seconds in ours))
 
 

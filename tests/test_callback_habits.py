@@ -265,3 +265,11 @@ def test_the_detector_stays_off_a_device_without_float64(monkeypatch):
     before = detector(CLEAN)
     monkeypatch.setattr(torch, "empty", empty)
     assert nn.Sequential(detector).to("meta")[0](CLEAN).equal(before)
+
+
+@pytest.mark.parametrize(("options", "expected"), [({}, 5000), ({"max_rows": 7000}, 7000)])
+def test_a_refit_passes_over_a_tenth_of_a_large_dataset(options, expected):
+    model, sizes = Classifier(), []
+    model.stem.register_forward_hook(lambda m, _, y: None if m.training else sizes.append(len(y)))
+    trainer(OutlierScoring("encoder", **options)).fit(model, data.DataLoader(pairs(50_000), 1000))
+    assert sum(sizes) == expected + 1000  # the first batch tries the step out

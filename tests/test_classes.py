@@ -67,6 +67,17 @@ def test_small_classes_lean_on_the_pooled_estimate():
     assert np.mean(rates, 0).max() < 0.05
 
 
+def test_a_wide_class_is_not_taken_for_a_crowd_of_outliers():
+    def draw(n):
+        y = torch.arange(n) % 10
+        return (
+            torch.randn(n, 24) * (1 + (y[:, None] == 0)) + 20 * torch.eye(10, 24)[y]
+        ).double(), y
+
+    x, y = draw(3000)
+    assert share(ts.OutlierDetector().fit(x, classes=y).predict(draw(10_000)[0])) < 0.02
+
+
 def test_wrong_labels_and_clusters_stay_out_of_the_fit():
     (x, y), (new, _) = mixture([500] * 4), mixture([1000] * 4, seed=1)
     wrong, cluster = torch.rand(len(y)) < 0.2, torch.arange(len(y)) < 60

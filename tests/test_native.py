@@ -199,9 +199,10 @@ def test_threads_agree_with_torch_and_repeat_bit_for_bit(
         layer = ts.RobustScatter(x.shape[1], group_size=shape[2]).double()
         return with_gradients([layer(x), ts.robust_scatter(x).scatter], [x])
 
-    first = call()
+    with ts.use_backend("native"):
+        first, second = call(), call()
     assert set(routes()) == {"native route"}
-    torch.testing.assert_close(call(), first, rtol=0, atol=0)
+    torch.testing.assert_close(second, first, rtol=0, atol=0)
     agree(call, x.dtype)
 
 
@@ -254,7 +255,7 @@ def test_a_long_batch_lets_threads_run_and_can_be_interrupted(three_threads, mon
 def test_a_failed_allocation_is_an_exception():
     program = (
         "import resource, torch, torchscatter as ts\n"
-        "x = torch.randn(1, 700).expand(5_000_000, -1)\n"
+        "x = torch.randn(1, 90).expand(20_000_000, -1)\n"
         "ts.robust_scatter(torch.randn(5000, 8))\n"
         "size = int(open('/proc/self/statm').read().split()[0]) * resource.getpagesize()\n"
         "resource.setrlimit(resource.RLIMIT_AS, (size + 2**30,) * 2)\n"

@@ -22,7 +22,8 @@ SHAPES = [(40, 6), (41, 6), (5, 9), (1100, 12), (1101, 130), (9000, 64)]
 @pytest.fixture(autouse=True)
 def a_fast_route_runs(routes, caplog, request):
     """And no call falls back, unless the test is marked as one in which some may."""
-    yield
+    with ts.use_backend("native"):
+        yield
     taken = [r.getMessage() for r in caplog.get_records("call")]
     taken = [route for route in taken if "route" in route and "use_backend" not in route]
     if not request.node.get_closest_marker("declines"):

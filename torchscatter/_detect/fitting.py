@@ -30,7 +30,7 @@ class _Trial(NamedTuple):
     rows: Tensor | slice  # which
     distribution: np.ndarray  # (3,): of a Gaussian row's squared distance
     scores: Tensor
-    evidence: Tensor  # scores in which no category stands out
+    evidence: Tensor  # scores in which no category, and no wide class, stands out
     white: Tensor
     shares: Tensor | None = None  # (k,): of the classes
 
@@ -143,7 +143,7 @@ def _held_out(model: Model, data: classes.Labelled, kept: Tensor, absent: Tensor
         tails = null.fit_tails(found, absent[tried], distribution)
         found = null.as_if_complete(tails, found, absent[tried])
     shares = data.labels.bincount() / rank.new_tensor(len(kept))
-    return _Trial(tried, distribution, found, found, white, shares)
+    return _Trial(tried, distribution, found, sample[0], white, shares)
 
 
 def _with_lengths(model: Model, trial: _Trial, logs: Tensor) -> tuple[Model, _Trial]:

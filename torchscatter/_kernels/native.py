@@ -11,7 +11,7 @@ from torch import Tensor
 from .._runtime.inline import is_inline
 from . import backend
 
-WIDEST = 768  # features, beyond which the BLAS is faster
+_WIDEST = {"avx512": 512, "avx2": 512, "portable": 96}  # features; beyond, the BLAS is faster
 _CACHE_LINE, _TILE_BYTES = 64, 2**17
 _WORTH_SHARING = 2**20  # multiplications in a product, from which a second thread pays
 
@@ -43,7 +43,8 @@ def objection(x: Tensor, p: int) -> str:
         return "steps is set"
     if not x.is_cpu or type(x) is not Tensor or x.is_neg() or not x.numel():
         return "the rows are not plain ones on the CPU"
-    return "the BLAS is faster at this width" if p > WIDEST and chosen == "auto" else ""
+    wide = p > _WIDEST[backend.INSTRUCTION_SETS[0]]
+    return "the BLAS is faster at this width" if wide and chosen == "auto" else ""
 
 
 class Tiling(NamedTuple):

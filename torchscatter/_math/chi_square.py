@@ -10,6 +10,8 @@ from .._runtime.compat import constant
 
 def quantile(level: float, p: int) -> float:
     """The ``level`` quantile of chi-square with ``p`` degrees of freedom."""
+    if type(p) is int and not torch.compiler.is_compiling():
+        return _cached("chdtri", p, 1 - level)
     return float(_evaluate("chdtri", constant(p), 1 - constant(level)))
 
 
@@ -21,9 +23,9 @@ def cdf(value: float, p: int) -> float:
 @torch.compiler.assume_constant_result
 def _evaluate(function: str, p: float, argument: float) -> str:
     """As text, since the compiler of torch 2.6 fails on a constant that is a float."""
-    return _cached(function, p, argument)
+    return repr(_cached(function, p, argument))
 
 
 @functools.lru_cache(maxsize=256)
-def _cached(function: str, p: float, argument: float) -> str:
-    return repr(float(getattr(special, function)(p, argument)))
+def _cached(function: str, p: float, argument: float) -> float:
+    return float(getattr(special, function)(p, argument))

@@ -75,7 +75,6 @@ class RobustScatter(RunningStatistics):
     """
 
     center: Tensor | str | None
-    steps: int | None = None  # for a layer that release 0.1 pickled whole
     given_alpha: Tensor | float | str
     # TransformerEncoderLayer runs a fused LayerNorm in place of two norms of equal eps.
     eps = math.nan

@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from .._math import cache
 from .._runtime.compat import is_plain_eager
-from .._runtime.precision import full_precision
+from .._runtime.precision import cpu_is_exact, full_precision
 from .choice import decline
 from .layout import Layout
 from .request import Output
@@ -53,12 +53,15 @@ class _Folded:
     def whiten(self, rows: Tensor) -> Tensor | None:
         """Map ``(..., p)`` rows, unless one is too long to be clipped this way."""
         centred = rows if self.location is None else rows - self.location
-        with full_precision:
+        if cpu_is_exact():
             white = nn.functional.linear(centred, self.matrix, self.shift)
+        else:
+            with full_precision:
+                white = nn.functional.linear(centred, self.matrix, self.shift)
         if self.affine is None:
             return white
         lengths = torch.linalg.vector_norm(white, dim=-1, keepdim=True)
-        if not (rows.numel() and lengths.max().item() < math.inf):
+        if not lengths.sum().item() < math.inf:
             return None
         weight, bias = self.affine
         return torch.addcmul(bias, white.div_(lengths.clamp_min_(1)), weight, out=white)

@@ -79,6 +79,15 @@ class _FullPrecision:
 full_precision = _FullPrecision()
 
 
+def cpu_is_exact() -> bool:
+    """Whether the CPU's float32 products need no ``full_precision``. This costs less than it."""
+    return (
+        len(_BACKENDS) == 2
+        and _BACKENDS[1].fp32_precision in _FULL
+        and not full_precision.overrides
+    )
+
+
 def product(left: Tensor, right: Tensor) -> Tensor:
     """``torch.bmm`` in ``full_precision``. A traced graph runs outside, so may need float64."""
     if full_precision.overrides and left.dtype == torch.float32 and not is_plain_eager(left):

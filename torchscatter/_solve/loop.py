@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._kernels.backend import BACKEND
 from .._math import tiled
 from .._runtime.convert import cast, to_device
 from .anderson import History
@@ -41,8 +42,11 @@ class Solution(NamedTuple):
 
 
 def is_small(rows: Tensor) -> bool:
-    """Whether a few more passes over the rows cost a device less than waiting for it does."""
-    return rows.numel() <= 2**20
+    """Whether a few more passes over the rows cost a device less than waiting for it does.
+
+    The CPU never waits, but under the torch backend it is the reference, and acts as a device.
+    """
+    return rows.numel() <= 2**22 and (not rows.is_cpu or BACKEND.get() == "torch")
 
 
 def unread_steps(rows: Tensor, group: str | None, count: int) -> int:

@@ -16,7 +16,10 @@ Label = int | str
 
 def as_labels(classes: Any, count: int | None, counted: Tensor | None = None) -> list[Label]:
     """One label for each of ``count`` rows, less those that are not ``counted``."""
-    if not isinstance(classes, (Tensor, np.ndarray)):
+    if isinstance(classes, Tensor) and classes.dtype == torch.int64 and classes.ndim == 1:
+        if counted is None and count in (None, len(classes)):  # every batch of a training run
+            return classes.tolist()
+    elif not isinstance(classes, (Tensor, np.ndarray)):
         series = nw.from_native(classes, series_only=True, pass_through=True)
         classes = series.to_list() if isinstance(series, nw.Series) else classes
         classes = classes.to_pylist() if hasattr(classes, "to_pylist") else classes

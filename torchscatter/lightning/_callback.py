@@ -19,6 +19,7 @@ from .._nn.passes import inputs_of, observing
 from .._tables.labels import Label
 from . import _loaders, _ranks, _weights
 from ._features import Tap, count_samples, require_one_row_each
+from ._inputs import DEFAULT_ROWS
 from ._reservoir import Reservoir, Rows
 from ._results import Results
 from ._sources import Classes, Features, check_sources, read_labels
@@ -42,7 +43,8 @@ class OutlierScoring(Callback):
         detector: The detector to fit, or an already fitted one to score with.
         calibration_share: The share of the sample to hold out of each fit and calibrate on.
             Use it only if the training data is clean.
-        max_rows: The size of the sample.
+        max_rows: The size of the sample. At the default, a refit in training takes no more
+            than a tenth of the dataset, or 4096 samples if that is more.
         seed: Of the sample.
         name: Replaces ``outlier`` in the keys, and tells two callbacks' checkpoints apart.
         classes: Where a training batch has its labels: a key, an index, or a function of the
@@ -66,7 +68,7 @@ class OutlierScoring(Callback):
         *,
         detector: OutlierDetector | None = None,
         calibration_share: float = 0.0,
-        max_rows: int = 16_384,
+        max_rows: int = DEFAULT_ROWS,
         seed: int = 0,
         name: str = "outlier",
         classes: Classes | None = None,

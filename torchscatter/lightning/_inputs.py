@@ -18,6 +18,7 @@ from ._features import tensors_in
 from ._reservoir import class_floor, fair_choice
 from ._sources import Classes, read_labels
 
+DEFAULT_ROWS, _ENOUGH_ROWS = 16_384, 4096
 _MOST_BYTES = 2**30
 
 
@@ -134,5 +135,7 @@ def sample_for(
     """The kind of sample that suits the training loader."""
     loader: Any = trainer.train_dataloader
     if _loaders.visits_every_sample(loader) and trainer.num_training_batches == len(loader):
+        if capacity == DEFAULT_ROWS:  # a size that the user chose is kept
+            capacity = min(capacity, max(_ENOUGH_ROWS, len(loader.dataset) // 10))
         return DatasetSample(loader, classes, capacity, seed)
     return BatchSample(loader, capacity, seed)
