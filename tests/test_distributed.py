@@ -101,6 +101,17 @@ def check_messages(rank):
         counts = count(lambda: layer(x.to(dtype).requires_grad_()).sin().sum().backward())  # noqa: B023
         assert counts.reads == 0
         assert 18 <= counts.collectives <= 25, counts
+    layer, x = (
+        ts.RobustScatter(64, sync=True),
+        torch.randn(2048, 64, generator=torch.manual_seed(rank)),
+    )
+    assert count(lambda: layer(x.requires_grad_()).sin().sum().backward()).collectives <= 25
+    alone, whole = ts.RobustScatter(6), rows(90, 6, dtype=torch.float32).requires_grad_()
+    mine = torch.arange(90).tensor_split(dist.get_world_size())[rank]
+    (1e-20 * alone(whole).sin().sum()).backward()
+    part = whole.detach()[mine].requires_grad_()
+    (1e-20 * ts.RobustScatter(6, sync=True)(part).sin().sum()).backward()
+    close(part.grad.double(), whole.grad[mine].double(), 1e-3)
 
 
 def check_ddp_and_compile(rank, size):

@@ -135,11 +135,11 @@ def test_options_that_need_a_read_are_refused(options):
 
 
 def test_the_worst_residual_warns_once_on_entering_eval():
-    layer = ts.RobustScatter(6, steps=2)
+    layer = ts.RobustScatter(6, steps=1)
     layer(rows(50, 6, dtype=torch.float32) * torch.logspace(0, 1, 6))
     worst = layer.worst_residual.clone()
     layer(torch.randn(5000, 6))
-    assert layer.worst_residual == worst > 0.01
+    assert layer.worst_residual == worst > 0.06
     with pytest.warns(ts.ConvergenceWarning, match="Raise steps"):
         torch.nn.Sequential(layer).eval()
     assert layer.eval().worst_residual == 0

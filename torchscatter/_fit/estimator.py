@@ -142,7 +142,10 @@ def solve(
     solvable = spread if exists is None else spread & exists
     equation = _equation(sample, terms, solvable)
     start = _sample_shape(sample, solver.group) if solver.start == "sample" else None
-    if solver.steps and start is None and sample.signs is not None:  # a step already paid for
+    # The signs are a first step, already paid for. Very few steps do without: their residual must
+    # speak for the backward solve too, which has no such start.
+    dear = solver.group is not None if solver.steps is None else solver.steps > 3
+    if dear and start is None and sample.signs is not None:
         shape = sample.signs * (p / sample.size.clamp_min(1)).unsqueeze(-1)
         start = shape.lerp(identity(shape), equation.ridge.unsqueeze(-1))
     scatter, distances, residual, n_iter = solve_equation(

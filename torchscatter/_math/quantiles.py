@@ -34,18 +34,19 @@ def _at_levels(values: Tensor, levels: Tensor | float, group: str | None) -> Ten
     places = _place(levels, (values == values).sum(-1, keepdim=True))
     if values.shape[-1] == 0:
         return values.new_full(places.shape, math.nan)
-    return _sorted(values).gather(-1, places)
+    return _ordered_at(values, places).gather(-1, places)
 
 
 def _place(levels: Tensor | float, count: Tensor) -> Tensor:
     return ((count - 1).double() * levels + 0.499).long().clamp_min(0)
 
 
-def _sorted(values: Tensor) -> Tensor:
-    """Deterministic CUDA refuses ``median`` along an axis, and NumPy's sort is as fast."""
-    if values.is_cpu and not is_inline():
-        return torch.from_numpy(np.sort(values.detach().contiguous().numpy()))
-    return values.sort(-1).values
+def _ordered_at(values: Tensor, places: Tensor) -> Tensor:
+    """Sorted, at least at these places. Deterministic CUDA refuses ``median`` along an axis."""
+    if not values.is_cpu or is_inline():
+        return values.sort(-1).values
+    array, wanted = values.detach().contiguous().numpy(), np.unique(places.numpy())
+    return torch.from_numpy(np.partition(array, wanted) if len(wanted) == 1 else np.sort(array))
 
 
 class _Selected(NamedTuple):

@@ -27,6 +27,8 @@ from .._tables import frames, inputs
 from . import optimisers
 from .running import RunningStatistics
 
+_WORST_RESIDUAL = 0.06  # which puts a batch's output about 1% from the converged one
+
 
 class RobustScatter(RunningStatistics):
     """Whiten or score features with a robust estimate, where BatchNorm would go.
@@ -71,7 +73,7 @@ class RobustScatter(RunningStatistics):
         running_location: ``(groups, group_size)``.
         running_covariance: ``(groups, group_size, group_size)``.
         worst_residual: With ``steps``, this rank's largest since the layer last entered eval.
-            There it gives a ``ConvergenceWarning`` if it is over ``tol``, by default 0.01.
+            There it gives a ``ConvergenceWarning`` if it is over ``tol``, by default 0.06.
     """
 
     center: Tensor | str | None
@@ -272,9 +274,9 @@ class RobustScatter(RunningStatistics):
     def train(self, mode: bool = True) -> "RobustScatter":
         """Set the mode. Entering eval reports and resets ``worst_residual``."""
         if not mode and self.steps is not None and is_plain_eager(self.worst_residual):
-            worst, solver = self.worst_residual.item(), self._solver(torch.float32, None, True)
+            worst = self.worst_residual.item()
             self.worst_residual.zero_()
-            warn_if_steps_fell_short(worst, solver.tol, self.steps)
+            warn_if_steps_fell_short(worst, self.tol or _WORST_RESIDUAL, self.steps)
         return super().train(mode)
 
     def _forward_nested(self, x: Tensor) -> Tensor:

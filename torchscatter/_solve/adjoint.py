@@ -95,8 +95,11 @@ def linear_solve(
     natural = natural.where(natural > 0, 1).double().unsqueeze(-1)
     target = rhs.unsqueeze(-1) * natural
     if tol:
-        size = _length(target, group)
+        # Float32 numbers cannot strain float64, so ranks need not agree on a size for them.
+        exact = group is None or rhs.dtype == torch.float64
+        size = _length(target, group) if exact else 1 + 0 * target.sum(1, keepdim=True)
         target = (target / size).nan_to_num_(0, 0, 0)
+        units = None if exact else target.square().sum(1, keepdim=True)
 
     # K_ii = natural_i^2, so the diagonal can be moved to the left-hand side and divided out.
     gain = gain.unsqueeze(-1) * natural
@@ -109,7 +112,7 @@ def linear_solve(
     if tol == 0:  # the caller's products, before and after, are the first step and the last
         return (advance(*problem, max_iter - 2) / natural).squeeze(-1).to(rhs.dtype)
     policy = Policy(adjoint_tol(tol), max_iter, group, unread=unread_steps(left, group, 2))
-    solution = iterate(*problem, policy)
+    solution = iterate(*problem, policy, units)
     warn_if_adjoint_unconverged(max(solution.residuals), policy.tol, max_iter)
     return (solution.image * size / natural).squeeze(-1).to(rhs.dtype)
 

@@ -38,22 +38,21 @@ class History:
         measured: Tensor | None,
         failure: Tensor | None,
     ) -> list[tuple[float, bool]]:
-        """Store a step. Give each fit's residual, or move in ``unit``, and if it was sound."""
+        """Store a step. Give each fit's residual, or relative move, and if it was sound."""
         self._slot = slot = (self._slot + 1) % _MEMORY
         self._images.narrow(2, slot, 1).copy_(image)
         move = torch.sub(image, state, out=self._moves.narrow(2, slot, 1))
-        news = ranks.reduce(torch.bmm(move.mT, self._moves), self._group)
-        reports = [
-            unit if measured is None else measured,
-            None if failure is None else failure.view(-1, 1, 1),
-        ]
+        news = torch.bmm(move.mT, self._moves)
+        news = ranks.reduce(news if unit is None else torch.cat([news, unit], 2), self._group)
+        reports = [measured, None if failure is None else failure.view(-1, 1, 1)]
         if given := [report for report in reports if report is not None]:
             news = torch.cat([news, *given], 2)
         overlaps, outcomes = [], []
         for (row,) in news.tolist():  # the one synchronisation of a step
             square, failed = row[slot], failure is not None and row.pop()
             residual = square**0.5 if measured is None else row.pop()
-            residual /= row.pop() if measured is None and unit is not None else 1
+            size = 1 if unit is None else row.pop()
+            residual /= size**0.5 if measured is None and size > 0 else 1
             outcomes.append((residual, not failed and math.isfinite(square + residual)))
             row[slot] = _DAMPING * square + 1 / _UNUSED
             overlaps.append(row)

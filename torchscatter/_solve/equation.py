@@ -121,7 +121,7 @@ def _fixed_point(
         return compiled.equation(directions, active, normalize, tol, max_iter, start=start, **given)
     p, dtype = directions.shape[-1], directions.dtype
     eye, tiny = identity(directions), torch.finfo(dtype).tiny
-    counts = ranks.reduce(active.sum(1, True), group).clamp_min_(1).double() if tol else None
+    counts = active.sum(1, True).double() if tol else None
     # A small fit is bound by the number of operations, so constants are folded in first:
     # 1 / c = max(rise * distance + base, floor), and V = S / (share * tr S) + ridge I.
     terms = _per_mass(mass, slope, offset, cap)
@@ -135,7 +135,7 @@ def _fixed_point(
         stretch = (active / (1 - leverage)).unsqueeze(-1)
         # Normalisation undoes a move that all rows share, so drop that, if it costs no message.
         if counts is not None and group is None:
-            level = (active / counts * (load == 0)).unsqueeze(1)
+            level = (active / counts.clamp_min(1) * (load == 0)).unsqueeze(1)
 
     first, previous = active.unsqueeze(-1), None
     if start is not None:
@@ -156,7 +156,7 @@ def _fixed_point(
         policy = Policy(
             tol, max_iter, group, mix=mix, unread=unread_steps(directions, group, 3 * mix)
         )
-        solution = iterate(step, state, [directions], operands, policy, counts.sqrt().unsqueeze(-1))
+        solution = iterate(step, state, [directions], operands, policy, counts.unsqueeze(-1))
         scatter, distances, factor = solution.extras
         residual = to_device(as_residuals(solution.statuses, solution.residuals), eye).unsqueeze(1)
         n_iter = to_device([[n] for n in solution.n_iter], eye)

@@ -70,7 +70,7 @@ def iterate(
         rows: The ``(b, n, p)`` operands.
         operands: Any others. Like the rows, they lose a fit once it has finished.
         policy: How to iterate.
-        units: ``(b, 1, 1)``: what the length of each fit's move is divided by.
+        units: ``(b, 1, 1)``: this rank's part of the squared length that a move is relative to.
     """
     b, n, p = rows[0].shape
     # Ranks hold different numbers of rows, so a choice made by size would part them.
