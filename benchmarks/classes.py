@@ -1,6 +1,5 @@
 """Unseen classes and wrong labels, in the features of classifiers that have learnt six digits."""
 
-import argparse
 import itertools
 from collections import defaultdict
 from collections.abc import Callable
@@ -15,7 +14,7 @@ from torch.nn.functional import cross_entropy, normalize
 
 import torchscatter as ts
 
-from .timing import alone, cost, header, row
+from .timing import alone, cost, header, row, run_parts
 
 KNOWN, FEATURES, SEEDS = 6, 64, 3
 Scorer = Callable[[Tensor], Tensor]
@@ -141,13 +140,5 @@ def scaling() -> None:
         row(f"{classes} x {p}", *alone(_head, classes, p, 50_000))
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (accuracy, scaling)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
-    for name in parser.parse_args().only:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, accuracy, scaling)

@@ -1,6 +1,5 @@
 """What a training step would ask of a GPU, counted on the CPU."""
 
-import argparse
 import functools
 import re
 import tempfile
@@ -16,7 +15,7 @@ from examples.normalisers import PlainWhitening
 
 from .counting import count
 from .features import cnn_features
-from .timing import header, row
+from .timing import header, row, run_parts
 
 LAYERS = {
     "IterNorm": PlainWhitening,
@@ -81,13 +80,5 @@ def accuracy() -> None:
         )
 
 
-def main() -> None:
-    parts = {part.__name__: part for part in (eager, compiled, accuracy)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
-    for name in parser.parse_args().only:
-        parts[name]()
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, eager, compiled, accuracy)

@@ -1,5 +1,6 @@
 """Time rivals fairly, and print tables."""
 
+import argparse
 import multiprocessing
 import re
 import statistics
@@ -45,6 +46,15 @@ def cost(call: Callable[[], object]) -> tuple[float, int]:
 
     before = resident("VmRSS")
     return _seconds(call), resident("VmHWM") - before
+
+
+def run_parts(description: str | None, *parts: Callable[[], None]) -> None:
+    """A command that runs all of the parts, or those named after ``--only``."""
+    named = {part.__name__: part for part in parts}
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--only", nargs="+", choices=list(named), default=list(named))
+    for name in parser.parse_args().only:
+        named[name]()
 
 
 def header(title: str, columns: Iterable[str]) -> None:

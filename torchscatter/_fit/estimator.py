@@ -15,7 +15,7 @@ from .._runtime.compat import replace
 from .._solve.centering import centre
 from .._solve.diagnosis import judge, review, scale_range
 from .._solve.equation import Equation, solve_equation
-from .._solve.options import SolverOptions
+from .._solve.options import SolverOptions, limits
 from .weights import Tyler, Weight, evaluate
 
 
@@ -84,8 +84,8 @@ def split(
         center=given,
         find_median=find_median,
         strict=solver.strict,
-        tol=solver.limits[0],
-        max_iter=solver.limits[1],
+        tol=limits(solver)[0],
+        max_iter=limits(solver)[1],
         group=solver.group,
     )
     off_centre = radii > 0

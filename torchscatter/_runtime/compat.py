@@ -71,7 +71,9 @@ def constant(value: Any) -> Any:
     """A plain number for one that a compiler has made symbolic."""
     if not torch.compiler.is_compiling() and isinstance(value, (int, float)):
         return value
-    return symbolic_shapes.guard_scalar(value) if _TRACES_GUARDS else value
+    if _TRACES_GUARDS:
+        return symbolic_shapes.guard_scalar(value)
+    return list({value: None})[0] if torch.compiler.is_dynamo_compiling() else value  # noqa: RUF015
 
 
 _TRACES_GUARDS = hasattr(symbolic_shapes, "guard_scalar") and torch.__version__ >= "2.7"
@@ -80,7 +82,9 @@ _TRACES_GUARDS = hasattr(symbolic_shapes, "guard_scalar") and torch.__version__ 
 def replace(record: _T, **changes: Any) -> _T:
     """A named tuple's ``_replace``, which the compiler of torch 2.6 cannot follow."""
     fields: Any = record
-    return type(record)(*[changes.get(name, fields[k]) for k, name in enumerate(fields._fields)])
+    return type(record)(
+        *[changes.get(name, fields[k]) for k, name in enumerate(type(fields)._fields)]
+    )
 
 
 def process_group(name: str) -> Any:

@@ -28,7 +28,7 @@ from .._runtime.operators import operator
 from . import compiled, implicit
 from .fixed import advance
 from .loop import MOST_LEVERAGE, Step, iterate, unread_steps
-from .options import SolverOptions
+from .options import SolverOptions, limits
 from .stopping import Policy, as_residuals, has_solution
 
 _BOLDNESS = 0.2  # fixed steps assume this leverage, since rows that repeat have more than they show
@@ -66,8 +66,8 @@ def solve_equation(
         start=start,
         normalize=equation.normalize,
         stop=solver.stop,
-        tol=solver.limits[0],
-        max_iter=solver.limits[1],
+        tol=limits(solver)[0],
+        max_iter=limits(solver)[1],
         group=solver.group,
     )
 

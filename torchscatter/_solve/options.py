@@ -17,7 +17,7 @@ class SolverOptions(NamedTuple):
     stop: str = "relative"
     steps: int | None = None  # so many and no other number; ``tol`` then only judges the result
 
-    @property
-    def limits(self) -> tuple[float, int]:
-        """``tol`` and ``max_iter`` for an operator, where a ``tol`` of 0 asks for fixed steps."""
-        return (self.tol, self.max_iter) if self.steps is None else (0.0, self.steps)
+
+def limits(solver: SolverOptions) -> tuple[float, int]:
+    """``tol`` and ``max_iter`` for an operator, where a ``tol`` of 0 asks for fixed steps."""
+    return (solver.tol, solver.max_iter) if solver.steps is None else (0.0, solver.steps)
