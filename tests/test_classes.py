@@ -78,6 +78,13 @@ def test_a_wide_class_is_not_taken_for_a_crowd_of_outliers():
     assert share(ts.OutlierDetector().fit(x, classes=y).predict(draw(10_000)[0])) < 0.02
 
 
+@pytest.mark.parametrize("spread", [0, 0.05])
+def test_a_tight_class_does_not_make_the_other_odd(spread):
+    x, y = torch.randn(80, 3).double(), torch.arange(80) % 2
+    x[y == 0] = 5 + spread * x[y == 0]
+    assert share(ts.OutlierDetector().fit(x, classes=y).predict(torch.randn(2000, 3))) < 0.08
+
+
 def test_wrong_labels_and_clusters_stay_out_of_the_fit():
     (x, y), (new, _) = mixture([500] * 4), mixture([1000] * 4, seed=1)
     wrong, cluster = torch.rand(len(y)) < 0.2, torch.arange(len(y)) < 60

@@ -162,8 +162,9 @@ def _with_lengths(model: Model, trial: _Trial, logs: Tensor) -> tuple[Model, _Tr
 
 def _empirical_null(trial: _Trial, contamination: float | None) -> np.ndarray:
     scores, (_, top, bottom) = trial.scores.cpu().numpy(), trial.distribution
+    share = 0.75 if trial.shares is None else 0.15  # the lower scores may be a tighter class's
     if contamination is None:
         suspects, lost = find_suspects(trial.evidence.cpu().numpy(), trial.white, top)
-        return null.fit_null(scores[~suspects], lost, top, bottom)
+        return null.fit_null(scores[~suspects], lost, top, bottom, share)
     clean = len(scores) - math.ceil(round(contamination * len(scores), 9))
-    return null.fit_null(np.sort(scores)[: max(2, clean)], 0, top, bottom)
+    return null.fit_null(np.sort(scores)[: max(2, clean)], 0, top, bottom, share)

@@ -21,7 +21,9 @@ _LIGHT = 6  # so many rows expected, and none seen, prove a tail lighter than th
 _BEYOND = np.geomspace(1e-3, 30, 150)  # log scores over the anchor, at which to tabulate the tail
 
 
-def fit_null(scores: np.ndarray, lost: float, top: float, bottom: float) -> np.ndarray:
+def fit_null(
+    scores: np.ndarray, lost: float, top: float, bottom: float, share: float
+) -> np.ndarray:
     """The ``(2, knots)`` table.
 
     Args:
@@ -29,22 +31,26 @@ def fit_null(scores: np.ndarray, lost: float, top: float, bottom: float) -> np.n
         lost: How many more clean rows there were, above all of these.
         top: With ``bottom``, the degrees of freedom that Gaussian rows would have.
         bottom: See ``top``.
+        share: The most of the scores, from the highest down, that one distribution can describe.
     """
     logs = np.sort(np.log(scores.clip(1e-12, 1e300)))
     m = len(logs)
-    table = _table(logs, int(min(max(20_000 / m, 10), 0.75 * m)), lost, top, bottom)
+    most = max(1, int(share * m))
+    table = _table(logs, min(max(20_000 // m, 10), most), most, lost, top, bottom)
     expected = (m + 1) * math.exp(np.interp(logs[-1], *table))  # above the highest score
-    return table if expected < _LIGHT * (1 + lost) else _table(logs, 0, lost, top, bottom)
+    return table if expected < _LIGHT * (1 + lost) else _table(logs, 0, most, lost, top, bottom)
 
 
-def _table(logs: np.ndarray, modelled: int, lost: float, top: float, bottom: float) -> np.ndarray:
-    """Empirical, but for the ``modelled`` highest scores."""
+def _table(
+    logs: np.ndarray, modelled: int, most: int, lost: float, top: float, bottom: float
+) -> np.ndarray:
+    """Empirical, but for the ``modelled`` highest scores. The ``most`` highest may shape those."""
     m = len(logs)
     places = np.geomspace(modelled + 1, m, _KNOTS).round().astype(int)
     knots = np.unique(logs[m - places])
     shares = (m - np.searchsorted(logs, knots) + lost) / (m + 1 + lost)
 
-    tail = _tail(logs, max(modelled, int(min(100, 0.75 * m))), lost, top, bottom, knots[-1])
+    tail = _tail(logs, max(modelled, min(100, most)), lost, top, bottom, knots[-1])
     return np.stack(
         [
             np.r_[knots[0] - 1, knots, knots[-1] + _BEYOND],
