@@ -1,6 +1,5 @@
 """Call a compiled routine. Each is given its tensors by name, and gives a status for each fit."""
 
-import ctypes
 import functools
 import os
 from typing import Any, NamedTuple
@@ -8,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._runtime.compat import openmp_pool
 from .._runtime.inline import is_inline
 from . import backend
 
@@ -16,20 +16,9 @@ _CACHE_LINE, _TILE_BYTES = 64, 2**17
 _WORTH_SHARING = 2**20  # multiplications in a product, from which a second thread pays
 
 
-def _find_pool() -> list[int]:
-    """Where torch's OpenMP runtime starts its threads. Without that, one thread does the work."""
-    names = "GOMP_parallel", "omp_get_thread_num", "omp_get_num_threads"
-    try:
-        library = ctypes.CDLL(torch._C.__file__)
-        return [ctypes.cast(getattr(library, name), ctypes.c_void_p).value or 0 for name in names]
-    except (AttributeError, OSError):
-        return [0, 0, 0]
-
-
-_POOL = _find_pool()
-if hasattr(
-    os, "register_at_fork"
-):  # a child has none of the pool's threads, and would wait for them
+_POOL = openmp_pool()
+# A child has none of the pool's threads, and would wait for them.
+if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _POOL.__setitem__(0, 0))
 
 

@@ -158,7 +158,7 @@ class OutlierDetector(nn.Module):
                 "Reshape it, or use robust_scatter for a batch of fits."
             )
         data = data.to(with_float64(data.device))
-        counted = _counted_rows(data, x, mask, options.ignore_missing)
+        counted = _counted_rows(data, x, columns, mask, options.ignore_missing)
         rows, known, index = (data if counted.all() else data[counted]).double(), None, None
         if classes is not None:
             given = labels.as_labels(frames.by_row(classes, x), len(data), counted)
@@ -259,10 +259,11 @@ class OutlierDetector(nn.Module):
                 f"report takes a pandas, polars or Arrow frame, got {type(frame).__name__}. For "
                 "other data call the detector, p_value and explain."
             )
-        scores, p_values = self(frame).cpu().numpy(), self.p_value(frame).cpu().numpy()
+        x = self._read(frame).given  # the frame is converted once
+        scores, p_values = self(x).cpu().numpy(), self.p_value(x).cpu().numpy()
         columns = {"score": scores, "p_value": p_values, "flag": p_values <= self.false_alarm_rate}
         names = labels.decode(self._model.labels) or frames.columns_of(frame) or ()
-        sizes, worst = self.explain(frame).abs().nan_to_num(-1).topk(min(_BLAMED, len(names)))
+        sizes, worst = self.explain(x).abs().nan_to_num(-1).topk(min(_BLAMED, len(names)))
         for k, places in enumerate(worst.where(sizes >= 0, -1).T.tolist()):
             columns[f"blame_{k + 1}"] = [None if place < 0 else names[place] for place in places]
         return frames.like(frame, columns)
@@ -309,9 +310,11 @@ class OutlierDetector(nn.Module):
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
 
-def _counted_rows(data: Tensor, x: Any, mask: Any, ignore_missing: bool) -> Tensor:
+def _counted_rows(
+    data: Tensor, x: Any, columns: frames.Columns, mask: Any, ignore_missing: bool
+) -> Tensor:
     """Which rows of ``data``, the numbers of ``x``, to fit. They are checked."""
-    counted, columns = torch.ones_like(data[:, 0], dtype=torch.bool), frames.columns_of(x)
+    counted = torch.ones_like(data[:, 0], dtype=torch.bool)
     if mask is not None:
         try:
             counted = inputs.as_mask(mask, data.shape[:1], data, x)

@@ -71,20 +71,9 @@ def _against_fusing(p: int, request: Request, affine: tuple[Any, ...]) -> str:
         return "the scatter has a closed form"
     if request.alpha is None or estimator.reweight:
         return "the fit has a bootstrap or reweights"
-    if (solver.group, solver.steps, solver.start, solver.stop) != (
-        None,
-        None,
-        "identity",
-        "relative",
-    ):
-        return "sync, steps, start or stop is set"
-    given = (
-        t.data
-        for t in (request.mask, request.center, request.alpha, *affine)
-        if isinstance(t, Tensor)
-    )
-    return (
-        ""
-        if all(t.is_cpu and is_plain_eager(t) for t in given)
-        else "an option or a parameter is no plain tensor"
-    )
+    if solver.group is not None or (solver.start, solver.stop) != ("identity", "relative"):
+        return "sync, start or stop is set"
+    given = request.mask, request.center, request.alpha, *affine
+    if all(t.is_cpu and is_plain_eager(t.data) for t in given if isinstance(t, Tensor)):
+        return ""
+    return "an option or a parameter is no plain tensor"

@@ -5,6 +5,7 @@ Each is looked up when it is needed, and has a slower but safe way on if it is g
 
 import concurrent.futures
 import contextlib
+import ctypes
 import importlib
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -85,6 +86,16 @@ def replace(record: _T, **changes: Any) -> _T:
     return type(record)(
         *[changes.get(name, fields[k]) for k, name in enumerate(type(fields)._fields)]
     )
+
+
+def openmp_pool() -> list[int]:
+    """Where torch's OpenMP runtime starts its threads. Without that, one thread does the work."""
+    names = "GOMP_parallel", "omp_get_thread_num", "omp_get_num_threads"
+    try:
+        library = ctypes.CDLL(torch._C.__file__)
+        return [ctypes.cast(getattr(library, name), ctypes.c_void_p).value or 0 for name in names]
+    except (AttributeError, OSError):
+        return [0, 0, 0]
 
 
 def process_group(name: str) -> Any:
