@@ -31,7 +31,7 @@ sanitize: $(VENV)/.dev
 		-o build/sanitize/torchscatter/_kernels/_native.abi3.so
 	cd build/sanitize && ASAN_OPTIONS=detect_leaks=0 \
 		LD_PRELOAD="$$($(CXX) -print-file-name=libasan.so) $$($(CXX) -print-file-name=libstdc++.so)" \
-		$(abspath $(BIN))/python -m pytest --capture=sys tests/test_native.py
+		$(abspath $(BIN))/python -m pytest --capture=sys tests/test_native.py tests/test_gate.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

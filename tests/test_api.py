@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 import torch
 
@@ -61,16 +62,40 @@ def test_stored_state_dicts_load(name, module):
         close(module.p_value(stored["input"]), stored["p_value"], 1e-13)  # SciPy versions differ
 
 
+DETECTORS = torch.load(FIXTURES / "detectors-v2.pt", weights_only=True)
+
+
+@pytest.mark.parametrize("saved_again", [False, True])
+@pytest.mark.parametrize("kind", DETECTORS)
+def test_a_detector_of_format_2_gives_the_results_that_it_gave(kind, saved_again):
+    stored, detector = DETECTORS[kind], ts.OutlierDetector()
+    detector.load_state_dict(stored["state"])
+    if saved_again:
+        state, detector = dict(detector.state_dict()), ts.OutlierDetector()
+        detector.load_state_dict(state)
+    x = stored["input"]
+    if "columns" in stored:
+        x = pd.DataFrame(x.numpy(), columns=stored["columns"]).iloc[:, ::-1]
+    found = {"output": detector(x), "p_value": detector.p_value(x), "explain": detector.explain(x)}
+    found |= {"location": detector.location, "covariance": detector.covariance}
+    if "classes" in stored:
+        found["label_scores"] = detector.label_scores(x, stored["classes"])
+    expected = {key: stored[key] for key in found}
+    torch.testing.assert_close(found, expected, rtol=1e-10, atol=1e-13, equal_nan=True)
+
+
 def test_the_released_operators_keep_their_schemas():
-    for schema in (FIXTURES / "operators.txt").read_text().splitlines():
-        name = schema.removeprefix("torchscatter::").partition("(")[0]
-        assert str(getattr(torch.ops.torchscatter, name).default._schema) == schema
+    """A new operator is public too, as soon as an exported graph holds it. So list it."""
+    schemas = (str(schema) for schema in torch._C._jit_get_all_schemas())
+    ours = sorted(schema for schema in schemas if schema.startswith("torchscatter::"))
+    assert ours == sorted((FIXTURES / "operators.txt").read_text().splitlines())
 
 
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="the program was saved by torch 2.13")
-def test_a_released_training_program_runs():
-    program = torch.export.load(FIXTURES / "training-v1.pt2").module()
-    stored = torch.load(FIXTURES / "training-v1.pt", weights_only=True)
+@pytest.mark.parametrize("name", ["training-v1", "scoring-v2"])
+def test_a_released_training_program_runs(name):
+    program = torch.export.load(FIXTURES / f"{name}.pt2").module()
+    stored = torch.load(FIXTURES / f"{name}.pt", weights_only=True)
     result = program(x := stored["input"].requires_grad_())
     close(result, stored["output"], 1e-9)
     close(torch.autograd.grad(result.atan().sum(), x)[0], stored["gradient"], 1e-7)

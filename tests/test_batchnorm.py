@@ -193,3 +193,39 @@ def test_a_refused_conversion_changes_nothing(last, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ts.convert_batchnorm(model, **options)
     assert type(model[0]) is nn.BatchNorm2d
+
+
+class OwnNorm(nn.modules.batchnorm._BatchNorm):
+    def _check_input_dim(self, x):
+        pass
+
+
+@pytest.mark.parametrize("how", ["in train", "in forward", "by hand"])
+@pytest.mark.parametrize("kind", [ts.RobustScatter, nn.BatchNorm1d, OwnNorm])
+def test_recomputing_spares_norms_that_stay_in_eval_or_are_not_called(kind, how):
+    class Network(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.frozen, self.unused, self.live = (kind(4, momentum=1.0) for _ in range(3))
+
+        def train(self, mode=True):
+            super().train(mode)
+            self.frozen.train(mode and how != "in train")
+            return self
+
+        def forward(self, x):
+            return self.live((self.frozen.eval() if how == "in forward" else self.frozen)(x))
+
+    x, model = 3 * torch.randn(200, 4) + 5, Network()
+    for norm in model.children():
+        norm(x)
+    before, expected = copy.deepcopy(model), kind(4, momentum=None)
+    for batch in (batches := (2 * x).split(50)):
+        expected(model.frozen.eval()(batch))
+    ts.update_running_stats(batches, model if how == "by hand" else model.eval())
+    for name, reference in [
+        ("frozen", before.frozen),
+        ("unused", before.unused),
+        ("live", expected),
+    ]:
+        torch.testing.assert_close(getattr(model, name).state_dict(), reference.state_dict())

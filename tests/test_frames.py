@@ -140,3 +140,104 @@ def test_a_report_keeps_the_index():
         assert detector.report(frame).index.equals(frame.index)
     with pytest.raises(TypeError, match="frame"):
         detector.report(VALUES)
+
+
+VECTORS = {
+    "pandas": pd.Series(list(VALUES), index=FRAME.index),
+    "pandas lists": pd.Series(VALUES.tolist()),
+    "pandas tensors": pd.Series(list(torch.tensor(VALUES))),
+    "pandas over Arrow": pd.Series(VALUES.tolist(), dtype=pd.ArrowDtype(pa.list_(pa.float64()))),
+    "objects": pd.Series(list(VALUES)).to_numpy(),
+    "polars lists": pl.Series(VALUES.tolist()),
+    "polars arrays": pl.Series(VALUES),
+    "Arrow lists": pa.chunked_array([VALUES[:9].tolist(), VALUES[9:].tolist()]),
+    "Arrow arrays": pa.array(VALUES.tolist(), pa.list_(pa.float64(), 4)),
+}
+
+
+@pytest.mark.parametrize("kind", VECTORS)
+def test_a_column_of_vectors_is_one_row_a_cell(kind):
+    column, expected = VECTORS[kind], ts.OutlierDetector().fit(VALUES)(VALUES)
+    make = {"polars": pl.DataFrame, "Arrow": pa.table}.get(kind.split()[0], pd.DataFrame)
+    for x in (column, make({"embedding": column})):
+        close(ts.OutlierDetector().fit(x)(x), expected, 1e-12)
+        close(ts.OutlierDetector().fit(FRAME)(column), expected, 1e-12)
+        close(ts.robust_scatter(x).scatter, ts.robust_scatter(VALUES).scatter, 1e-12)
+
+
+@pytest.mark.parametrize("make", [*LIBRARIES, lambda cells: pd.DataFrame(cells).to_dict("records")])
+def test_vectors_beside_other_columns(make):
+    cells = {"v": VALUES[:, :3].tolist(), "rank": VALUES[:, 3].tolist()}
+    detector = ts.OutlierDetector(missing="ignore").fit(make(cells))
+    plain, holed = ts.OutlierDetector(missing="ignore").fit(VALUES), VALUES.copy()
+    cells["v"][0], holed[0, :3] = None, np.nan
+    new = make(
+        {"words": [["a"] * (k % 3) for k in range(80)], "rank": cells["rank"], "v": cells["v"]}
+    )
+    close(detector(new), plain(holed), 1e-9)
+    close(detector({"rank": VALUES[1, 3], "v": VALUES[1, :3]}), plain(VALUES[1]), 1e-9)
+    cells["v"][0] = [1.0]
+    with pytest.raises(TypeError, match=r"Column 'v'.*one length"):
+        detector.fit(make(cells))
+
+
+TURNED = FRAME.iloc[:, ::-1]
+
+
+@pytest.mark.parametrize(
+    "labelled",
+    [
+        list(TURNED.itertuples()),
+        list(TURNED.itertuples(index=False)),
+        [row.sample(frac=1, random_state=k) for k, (_, row) in enumerate(FRAME.iterrows())],
+        list(TURNED.to_records(index=False)),
+        pd.Series(TURNED.to_dict("records")),
+        {name: FRAME[name][:: 1 if name == "rank" else -1] for name in NAMES[::-1]},
+    ],
+)
+def test_many_labelled_rows_are_read_by_label(labelled):
+    expected = ts.OutlierDetector().fit(VALUES)(VALUES)
+    close(ts.OutlierDetector().fit(FRAME)(labelled), expected, 1e-12)
+    close(ts.OutlierDetector().fit(labelled)(FRAME), expected, 1e-7)
+
+
+def test_a_named_tuple_that_could_not_hold_a_name_is_read_in_the_fitted_order():
+    frame = FRAME.rename(columns={"pay": "pay a year"})
+    detector = ts.OutlierDetector().fit(frame)
+    close(detector(next(frame.itertuples())), detector(frame)[0], 1e-12)
+    close(ts.OutlierDetector().fit(list(frame.itertuples()))(frame), detector(frame), 1e-12)
+    with pytest.raises(ValueError, match="'pay a year'"):
+        detector(next(frame.iloc[:, ::-1].itertuples()))
+
+
+def test_an_index_matches_or_is_refused():
+    kinds, series = (FRAME[["age"]] > 40)[::-1], VECTORS["pandas"]
+    expected = ts.OutlierDetector().fit(VALUES, classes=VALUES[:, 0] > 40)(VALUES)
+    for x in (FRAME, series, dict(FRAME)):
+        assert ts.OutlierDetector().fit(x, classes=kinds)(VALUES).equal(expected)
+        close(
+            ts.robust_scatter(x, mask=kinds).scatter,
+            ts.robust_scatter(VALUES[VALUES[:, 0] > 40]).scatter,
+            1e-9,
+        )
+    with pytest.raises(ValueError, match="index of column 'z'"):
+        ts.robust_scatter({"age": FRAME["age"], "z": FRAME["z"].reset_index(drop=True)})
+    with pytest.raises(ValueError, match="index of classes"):
+        ts.OutlierDetector().fit(pd.concat([FRAME] * 2), classes=pd.concat([kinds] * 2))
+    assert ts.theory.log_discrepancy(FRAME.cov(), FRAME.cov()[::-1]) < 1e-9
+
+
+@pytest.mark.parametrize(
+    "labels", [[10, 20, 30, 40], pd.MultiIndex.from_product([["a", "b"], [1, 2]])]
+)
+def test_a_report_blames_a_column_by_its_own_label(labels):
+    frame = FRAME.set_axis(labels, axis=1)
+    detector = ts.OutlierDetector(missing="ignore").fit(frame)
+    frame.iloc[0, 1], frame.iloc[1] = 50, np.nan
+    blamed = detector.report(frame)["blame_1"].iloc[0]
+    assert (blamed, isinstance(blamed, float)) == (labels[1], False)
+
+
+def test_the_error_names_every_text_column():
+    with pytest.raises(TypeError, match="Columns 'city', 'job', 'day'"):
+        ts.OutlierDetector().fit(FRAME.assign(city="a", job="b", day=pd.Timestamp(0)))

@@ -154,6 +154,22 @@ def test_a_stored_state_of_format_1_loads():
         scoring.load_state_dict({**stored["state"], "format": 3})
 
 
+def test_a_stored_state_of_format_2_gives_the_results_that_it_gave():
+    stored = torch.load(Path(__file__).parent / "fixtures/callback-v2.pt", weights_only=True)
+    model, scoring = Model(), OutlierScoring("backbone", classes=1)
+    model.load_state_dict(stored["weights"])
+    scoring.load_state_dict(stored["state"])
+    trainer(scoring).predict(model, loader(stored["input"]))
+    close(scoring.scores, stored["scores"], 1e-6)
+    close(scoring.p_values, stored["p_values"], 1e-6)
+    found = scoring.mislabelled(model, loader(TensorDataset(stored["input"], stored["classes"])))
+    torch.testing.assert_close(found, stored["mislabelled"])
+
+    scoring.load_state_dict(midway := stored["mid-epoch state"])
+    kept = torch.cat([part[1] for part in scoring.state_dict()["sample"]])
+    assert kept.equal(torch.cat([part[1] for part in midway["sample"]]))
+
+
 def test_the_reservoir_is_bounded_seeded_and_uniform():
     def sample(seed):
         reservoir = Reservoir(500, seed)

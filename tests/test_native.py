@@ -1,6 +1,7 @@
 """The compiled kernels against the torch route, on each instruction set of this machine."""
 
 import copy
+import ctypes
 import multiprocessing
 import os
 import signal
@@ -56,7 +57,7 @@ def agree(call, dtype):
     assert warned == should_warn
     if isinstance(expected, str) or isinstance(found, str):
         assert found == expected
-    elif not warned:
+    else:
         for one, other in zip(found, expected, strict=True):
             assert (one.shape, one.dtype) == (other.shape, other.dtype)
             assert one.isnan().equal(other.isnan())
@@ -237,9 +238,14 @@ def test_a_long_batch_lets_threads_run_and_can_be_interrupted(three_threads, mon
         signal.pthread_kill(threading.main_thread().ident, signal.SIGUSR1)
 
     def run(*args):
-        statuses.append(args[-1]["status"].fill_(-1))
+        status = (ctypes.c_int32 * args[-1]["fits"]).from_address(args[-1]["status"][0])
+        status[:] = [-1] * len(status)
+        statuses.append(status)
         threading.Thread(target=interrupt, args=statuses, daemon=True).start()
-        kernels.run(*args)
+        try:
+            kernels.run(*args)
+        finally:
+            statuses[0] = list(status)
 
     monkeypatch.setattr(backend, "EXTENSION", types.SimpleNamespace(run=run))
     before = signal.signal(signal.SIGUSR1, signal.default_int_handler)  # SIGINT may be ignored

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 from sklearn.base import clone
 from sklearn.datasets import load_wine
+from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -67,3 +68,26 @@ def test_the_module_points_to_the_estimators():
         clone(ts.OutlierDetector())
     with pytest.raises(TypeError, match=r"torchscatter\.sklearn"):
         make_pipeline(StandardScaler(), ts.OutlierDetector()).fit(x, y)
+
+
+def test_the_detector_is_scored_by_accuracy():
+    x, y = table(300), np.where(np.arange(300) % 25, 1, -1)
+    x[y < 0, 0] += 50
+    detector = RobustOutlierDetector().fit(x)
+    assert detector.score(x, y) == np.mean(detector.predict(x) == y) > 0.97
+    assert detector.score(x, y, sample_weight=y < 0) == 1
+    grid = {"normalize": np.array([False]), "modes": np.arange(1, 3), "alpha": np.float32([0.25])}
+    assert GridSearchCV(detector, grid, cv=2, error_score="raise").fit(x, y).best_score_ > 0.95
+
+
+@pytest.mark.parametrize("kind", [RobustCovariance, RobustOutlierDetector])
+def test_a_failed_fit_changes_nothing(kind):
+    estimator, x = kind(), table(100)
+    with pytest.raises(ValueError, match="two different rows"):
+        estimator.fit(np.ones((9, 2)))
+    with pytest.raises(NotFittedError):
+        estimator.mahalanobis(np.ones((9, 2)))
+    before = estimator.fit(x).mahalanobis(x)
+    with pytest.raises(ValueError, match="two different rows"):
+        estimator.fit(np.ones((9, 2)))
+    assert np.array_equal(estimator.mahalanobis(x), before)

@@ -14,7 +14,7 @@ from ._nn.recompute import update_running_stats
 from ._solve.diagnosis import ConvergenceWarning
 from .functional import mahalanobis, robust_scatter, whiten
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "ConvergenceWarning",

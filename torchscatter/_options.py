@@ -1,10 +1,12 @@
 """Check the options that several entry points share."""
 
 import math
+import sys
 from collections.abc import Sequence
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,6 +27,7 @@ def is_auto(value: Any) -> bool:
 
 def choice(name: str, value: Any, allowed: Sequence[Any]) -> Any:
     """``value``, if it is one of ``allowed``."""
+    value = value.item() if isinstance(value, np.generic) else value
     if not any(isinstance(value, type(option)) and value == option for option in allowed):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, allowed))}, got {value!r}.")
     return value
@@ -136,7 +139,7 @@ def solver_options(
         tol = 1e-6 if paper else 1e-10 if dtype == torch.float64 else 1e-4
     return SolverOptions(
         tol=number("tol", tol, math.inf, strict=True, hint=" or None"),
-        max_iter=count("max_iter", max_iter),
+        max_iter=min(count("max_iter", max_iter), sys.maxsize),  # operators take 64 bits
         dtype=dtype,
         strict=strict,
         group=group,

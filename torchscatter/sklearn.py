@@ -7,8 +7,9 @@ import numpy as np
 from ._nn.detector import OutlierDetector
 
 try:
-    from sklearn.base import BaseEstimator, OutlierMixin
+    from sklearn.base import OutlierMixin
     from sklearn.covariance import EmpiricalCovariance
+    from sklearn.metrics import accuracy_score
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
@@ -20,10 +21,11 @@ except ModuleNotFoundError as error:
 __all__ = ["RobustCovariance", "RobustOutlierDetector"]
 
 
-class _Wrapper(BaseEstimator):
+class _Wrapper(EmpiricalCovariance):
     """Hands its parameters, and rows that scikit-learn has checked, to an ``OutlierDetector``."""
 
     missing: str
+    store_precision = True
 
     def _rows(self, X: Any, fitting: bool = False) -> np.ndarray:
         if not fitting:
@@ -33,11 +35,16 @@ class _Wrapper(BaseEstimator):
         return np.asarray(validate_data(self, X, reset=fitting, dtype=np.float64, **checks))
 
     def _fit_detector(self, X: Any) -> np.ndarray:
-        detector, rows = OutlierDetector(**self.get_params()), self._rows(X, fitting=True)
-        self.detector_ = detector.fit(rows)
+        detector, before = OutlierDetector(**self.get_params()), dict(vars(self))
+        try:
+            self.detector_ = detector.fit(rows := self._rows(X, fitting=True))
+        except BaseException:  # the check of the rows has already noted their width and names
+            self.__dict__ = before
+            raise
         self.location_ = detector.location.numpy().copy()
         self.covariance_ = detector.covariance.numpy()
         self.precision_ = detector._model.precision().numpy()
+        self.dist_, self.support_ = detector(rows).numpy(), ~detector.predict(rows).numpy()
         return rows
 
     def mahalanobis(self, X: Any) -> np.ndarray:
@@ -51,7 +58,7 @@ class _Wrapper(BaseEstimator):
         return tags
 
 
-class RobustCovariance(_Wrapper, EmpiricalCovariance):
+class RobustCovariance(_Wrapper):
     """The mean and covariance of the clean rows, in place of ``MinCovDet``.
 
     The covariance is unbiased for Gaussian data. The parameters are those of ``OutlierDetector``.
@@ -64,8 +71,6 @@ class RobustCovariance(_Wrapper, EmpiricalCovariance):
         support_: True for those that the detector does not flag.
         detector_: The fitted ``OutlierDetector``.
     """
-
-    store_precision = True
 
     def __init__(
         self,
@@ -80,9 +85,7 @@ class RobustCovariance(_Wrapper, EmpiricalCovariance):
 
     def fit(self, X: Any, y: Any = None) -> "RobustCovariance":
         """Fit to the rows of ``X``. ``y`` is ignored."""
-        rows = self._fit_detector(X)
-        self.dist_ = self.detector_(rows).numpy()
-        self.support_ = ~self.detector_.predict(rows).numpy()
+        self._fit_detector(X)
         return self
 
     def score(self, X_test: Any, y: Any = None) -> float:
@@ -108,6 +111,8 @@ class RobustOutlierDetector(OutlierMixin, _Wrapper):
         location_: ``(p,)``.
         covariance_: ``(p, p)``.
         precision_: Its inverse.
+        dist_: The squared distances of the fitted rows.
+        support_: True for those whose p-value is over ``false_alarm_rate``.
         detector_: The fitted ``OutlierDetector``, for p-values and explanations.
     """
 
@@ -131,7 +136,7 @@ class RobustOutlierDetector(OutlierMixin, _Wrapper):
         """Fit to the rows of ``X``. ``y`` is ignored."""
         rows = self._fit_detector(X)
         if isinstance(self.contamination, str) or self.contamination == 0:
-            self.offset_ = -self.detector_._model.threshold(self.false_alarm_rate)
+            self.offset_ = -self.detector_._model.threshold(self.detector_.false_alarm_rate)
         else:
             self.offset_ = float(np.nanquantile(self._normality(rows), self.contamination))
         return self
@@ -153,3 +158,7 @@ class RobustOutlierDetector(OutlierMixin, _Wrapper):
     def predict(self, X: Any) -> np.ndarray:
         """-1 for an outlier, and +1 for any other row."""
         return np.where(self.decision_function(X) < 0, -1, 1)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy of ``predict``, where ``y`` is -1 for an outlier and +1 otherwise."""
+        return float(accuracy_score(y, self.predict(X), sample_weight=sample_weight))

@@ -41,7 +41,9 @@ def whitened_sample(
 def _linear(centred: Tensor, whitener: Tensor, affine: Affine) -> Tensor:
     if affine is None:
         return matmul(centred, whitener)
-    return matmul(centred, whitener * affine[0]).add_(affine[1])
+    white = matmul(centred, whitener * affine[0])
+    # A subclass gets a view of the operator's result, which autograd will not see changed.
+    return white.add_(affine[1]) if type(white) is Tensor else white + affine[1]
 
 
 def squared_distances(centred: Tensor, whitener: Tensor) -> Tensor:

@@ -18,9 +18,10 @@ class Terms(NamedTuple):
     threshold: float = 0.0
 
 
-def _check_positive(name: str, value: float) -> None:
+def _positive(name: str, value: float) -> float:
     if not (isinstance(value, Real) and 0 < value < math.inf):
         raise ValueError(f"{name} must be a positive, finite number, got {value!r}.")
+    return value if type(value) is int else float(value)  # NumPy's scalars have their own rounding
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Huber:
 
     def __post_init__(self) -> None:
         if self.c is not None:
-            _check_positive("Huber's c", self.c)
+            object.__setattr__(self, "c", _positive("Huber's c", self.c))
 
     def _terms(self, p: int) -> Terms:
         c = chi_square.quantile(0.9, p) if self.c is None else self.c
@@ -62,7 +63,7 @@ class StudentT:
     nu: float = 3.0
 
     def __post_init__(self) -> None:
-        _check_positive("StudentT's nu", self.nu)
+        object.__setattr__(self, "nu", _positive("StudentT's nu", self.nu))
 
     def _terms(self, p: int) -> Terms:
         return Terms(p + self.nu, softening=self.nu)

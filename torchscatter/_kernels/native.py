@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._runtime.compat import openmp_pool
 from .._runtime.inline import is_inline
-from . import backend
+from . import backend, gate
 
 _WIDEST = {"avx512": 512, "avx2": 512, "portable": 96}  # features; beyond, the BLAS is faster
 _CACHE_LINE, _TILE_BYTES = 64, 2**17
@@ -30,7 +30,7 @@ def objection(x: Tensor, p: int) -> str:
         return "the compiled kernels are not installed"
     if is_inline():
         return "steps is set"
-    if not x.is_cpu or type(x) is not Tensor or x.is_neg() or not x.numel():
+    if not x.is_cpu or type(x) is not Tensor or not x.numel():
         return "the rows are not plain ones on the CPU"
     wide = p > _WIDEST[backend.INSTRUCTION_SETS[0]]
     return "the BLAS is faster at this width" if wide and chosen == "auto" else ""
@@ -66,35 +66,53 @@ def tiling_for(n: int, p: int, itemsize: int, threads: int) -> Tiling:
     return Tiling(n, p, itemsize, tiles, lines * line, (lines | 1) * line)
 
 
-def run(routine: str, fits: int, tiling: Tiling, **arguments: Any) -> list[int]:
-    """Run a routine of ``csrc/routines.h``.
+class Call:
+    """The sizes that all arguments of a routine of ``csrc/routines.h`` must agree with."""
 
-    The first axis of each tensor is the fits. Rows are ``(fits, outer, p, inner)``, with any
-    strides. Every other tensor is contiguous after its first axis.
-    """
-    status = torch.empty(fits, dtype=torch.int32, device="cpu")
-    arguments.update(
-        zip(tiling._fields, tiling, strict=True),
-        fits=fits,
-        status=status,
-        threads=torch.get_num_threads(),
-    )
-    backend.EXTENSION.run(backend.INSTRUCTION_SETS[0], routine, tuple(_POOL), arguments)
-    return status.tolist()
+    def __init__(self, fits: int, tiling: Tiling, inner: int, dtype: torch.dtype) -> None:
+        if dtype not in (torch.float32, torch.float64):
+            raise gate.DeclinedError(f"The rows have dtype {dtype}. Pass float32 or float64.")
+        n, p, _, tiles, _, stride = tiling
+        self.dtype, self.sizes = dtype, {**tiling._asdict(), "fits": fits, "inner": inner}
+        self.forms = gate.forms_for(
+            dtype, b=fits, n=n, p=p, o=n // inner, i=inner, t=tiles, s=stride
+        )
+
+    def empty(self, *names: str) -> dict[str, Tensor]:
+        """Room for these results."""
+        return {name: gate.empty(self.forms[name]) for name in names}
+
+    def run(self, routine: str, results: dict[str, Any], **inputs: Any) -> list[int]:
+        """Fill in the ``results``, and give the status of each fit."""
+        results = results | self.empty("status")
+        arguments: dict[str, Any] = {**self.sizes, "threads": torch.get_num_threads()}
+        for name, value in (inputs | results).items():
+            if value is None or (form := self.forms.get(name)) is None:
+                arguments[name] = value if value is None else float(value)
+            elif place := gate.locate(name, value, form):
+                arguments[name] = place
+            elif name in results:
+                raise gate.DeclinedError(f"{name} must be a contiguous tensor of {form.dtype}.")
+            else:
+                inputs[name] = copy = gate.copy(value, form)  # which keeps it alive
+                arguments[name] = gate.locate(name, copy, form)
+        backend.EXTENSION.run(backend.INSTRUCTION_SETS[0], routine, tuple(_POOL), arguments)
+        return results["status"].tolist()
 
 
-def dense(tensor: Tensor | None, dtype: torch.dtype) -> Tensor | None:
-    """``tensor`` as a routine needs it."""
-    return None if tensor is None else tensor.resolve_neg().to("cpu", dtype).contiguous()
+call_for = functools.lru_cache(maxsize=64)(Call)
 
 
 def solve(
-    routine: str, rows: Tensor, tol: float, max_iter: int, **arguments: Any
-) -> tuple[list[int], Tensor, Tensor]:
-    """Run a solver on ``(b, n, p)`` rows. Give the statuses, and ``(b, 1)`` residuals and steps."""
+    routine: str, rows: Tensor, wanted: str, sums: dict[str, Tensor] | None = None, /, **inputs: Any
+) -> tuple[list[int], list[Tensor]]:
+    """Run a solver on ``(b, n, p)`` rows.
+
+    Give the statuses and the ``wanted`` results, followed by the residuals and the step counts.
+    ``sums`` are results that it adds to.
+    """
     b, n, p = rows.shape
-    residual, n_iter = (rows.new_empty(b, 1, dtype=dtype) for dtype in (torch.float64, torch.int64))
-    tiling = tiling_for(n, p, rows.itemsize, torch.get_num_threads())
-    limits = {"tol": tol, "max_iter": max_iter, "residual": residual, "n_iter": n_iter}
-    statuses = run(routine, b, tiling, x=rows.mT.unsqueeze(1), inner=n, **limits, **arguments)
-    return statuses, residual, n_iter
+    call = call_for(b, tiling_for(n, p, rows.itemsize, torch.get_num_threads()), n, rows.dtype)
+    results = call.empty(*wanted.split(), "residual", "n_iter")
+    statuses = call.run(routine, results | (sums or {}), x=rows.mT.unsqueeze(1), **inputs)
+    return statuses, list(results.values())

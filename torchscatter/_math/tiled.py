@@ -6,6 +6,7 @@ to the dtype of the other operand.
 """
 
 import functools
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -30,10 +31,17 @@ def tile_size(like: Tensor) -> int:
 
 
 def allocate(like: Tensor, dtype: torch.dtype) -> Tensor:
-    """An empty tensor. NumPy asks the system for huge pages, which fault far less often."""
-    if like.is_cpu and not is_inline() and like.numel() >= _HUGE:
-        return torch.from_numpy(np.empty(like.shape, f"f{dtype.itemsize}"))
+    """An empty tensor of this shape and device."""
+    if like.is_cpu and not is_inline():
+        return allocate_on_cpu(like.shape, dtype)
     return like.new_empty(like.shape, dtype=dtype)
+
+
+def allocate_on_cpu(shape: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    """An empty tensor. NumPy asks the system for huge pages, which fault far less often."""
+    if math.prod(shape) >= _HUGE:
+        return torch.from_numpy(np.empty(shape, f"f{dtype.itemsize}"))
+    return torch.empty(shape, dtype=dtype, device="cpu")
 
 
 def _tiles(rows: Tensor, like: Tensor) -> tuple[Tensor, ...]:

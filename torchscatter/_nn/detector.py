@@ -18,6 +18,7 @@ from .._runtime.convert import with_float64
 from .._solve.diagnosis import require
 from .._tables import frames, inputs, labels
 from .._tables.faults import refuse_cells
+from .._tables.index import by_row
 
 _BLAMED = 3  # columns in a report
 _NOT_FOR_SKLEARN = (
@@ -161,7 +162,7 @@ class OutlierDetector(nn.Module):
         counted = _counted_rows(data, x, columns, mask, options.ignore_missing)
         rows, known, index = (data if counted.all() else data[counted]).double(), None, None
         if classes is not None:
-            given = labels.as_labels(frames.by_row(classes, x), len(data), counted)
+            given = labels.as_labels(by_row(classes, x, "classes"), len(data), counted)
             index = labels.places_of(given, known := labels.distinct(given), rows.device)
 
         model = fit_model(rows, index, torch.finfo(inputs.working_dtype(data.dtype)).eps, options)
@@ -231,7 +232,7 @@ class OutlierDetector(nn.Module):
             raise RuntimeError("label_scores needs classes. Call fit(x, classes=...) first.")
         if isinstance(classes, Tensor) and classes.shape == rows.given.shape[:-1]:
             classes = classes.flatten()
-        given = labels.as_labels(frames.by_row(classes, x), len(rows.values))
+        given = labels.as_labels(by_row(classes, x, "classes"), len(rows.values))
         own = labels.places_of(given, known, rows.values.device)
         scores = rows.shaped(model.label_scores(rows.values, rows.absent, own))
         return _saturated(scores, rows.given.dtype)
@@ -262,7 +263,9 @@ class OutlierDetector(nn.Module):
         x = self._read(frame).given  # the frame is converted once
         scores, p_values = self(x).cpu().numpy(), self.p_value(x).cpu().numpy()
         columns = {"score": scores, "p_value": p_values, "flag": p_values <= self.false_alarm_rate}
-        names = labels.decode(self._model.labels) or frames.columns_of(frame) or ()
+        own = frames.labels_of(frame) or ()
+        by_text = {str(label): label for label in own}
+        names = [by_text[text] for text in labels.decode(self._model.labels) or ()] or own
         sizes, worst = self.explain(x).abs().nan_to_num(-1).topk(min(_BLAMED, len(names)))
         for k, places in enumerate(worst.where(sizes >= 0, -1).T.tolist()):
             columns[f"blame_{k + 1}"] = [None if place < 0 else names[place] for place in places]

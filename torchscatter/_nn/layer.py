@@ -290,7 +290,7 @@ class RobustScatter(RunningStatistics):
 
     def _check(self, data: Any, mask: Any) -> tuple[ranks.Sizes, tuple[Tensor, Tensor | None]]:
         """What ranks must agree on; the input as a floating-point tensor, and its mask."""
-        if frames.columns_of(data) is not None:
+        if frames.is_keyed(data):
             raise TypeError(
                 "RobustScatter reads features by position, not by name. Pass "
                 "frame[columns].to_numpy(), or use OutlierDetector or robust_scatter."
@@ -340,6 +340,12 @@ class RobustScatter(RunningStatistics):
             weight, bias = self._parameters["weight"], self._parameters["bias"]
         except KeyError:  # absent, pruned or parametrised
             weight, bias = self.weight, self.bias
+        shape = (self._layout.features,)
+        if weight is not None and bias is not None and not weight.shape == bias.shape == shape:
+            raise ValueError(
+                f"weight and bias must have shape {shape}, but have {tuple(weight.shape)} and "
+                f"{tuple(bias.shape)}. To change the number of features, build a new layer."
+            )
         return Output(False, self.method, radius, weight, bias)
 
     def _warn_of_one_row(self) -> None:

@@ -9,16 +9,19 @@ from torch import nn
 
 
 @contextlib.contextmanager
-def observing(model: nn.Module, *, training: bool) -> Iterator[None]:
-    """The given mode, without gradients; then each submodule gets its own mode back."""
+def observing(model: nn.Module, *, training: bool | None) -> Iterator[None]:
+    """The given mode, if any, without gradients; then each submodule gets its own mode back."""
     modes = [(part, part.training) for part in model.modules()]
     try:
         with torch.no_grad():
-            model.train(training)
+            if training is not None:
+                model.train(training)
             yield
     finally:
-        for part, mode in modes:
-            part.training = mode
+        for part, mode in modes:  # parents first
+            if part.training != mode:
+                part.train(mode)  # adapters merge and unmerge their weights here
+                part.training = mode
 
 
 def inputs_of(batch: Any) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from .batchnorm import BATCH_NORMS
+from .._runtime.compat import AnyBatchNorm
 from .layer import RobustScatter
 from .passes import inputs_of, observing
 
@@ -17,32 +17,35 @@ def update_running_stats(
 ) -> None:
     """Set the statistics of every RobustScatter and BatchNorm to their average over a pass.
 
-    It stands in for ``torch.optim.swa_utils.update_bn``, which knows only BatchNorm. A frozen
-    layer keeps its statistics, and so do all if the pass fails.
+    It stands in for ``torch.optim.swa_utils.update_bn``, which knows only BatchNorm. A layer that
+    is frozen, stays in eval or is never called keeps its statistics. So do all if the pass fails.
 
     Args:
         loader: Yields inputs, or lists or tuples that start with one.
-        model: It runs in training mode; each module's mode is then restored.
+        model: If none of its norms is in training mode, ``train()`` is called for the pass.
         device: Where to move the inputs.
     """
-    layers = [m for m in model.modules() if isinstance(m, (RobustScatter, *BATCH_NORMS))]
-    layers = [layer for layer in layers if layer.track_running_stats]  # the others are frozen
-    settings = [(layer, layer.momentum) for layer in layers]
-    saved = [(buffer, buffer.clone()) for layer in layers for buffer in layer.buffers()]
+    norms: list[Any] = [m for m in model.modules() if isinstance(m, (RobustScatter, AnyBatchNorm))]
+    tracking = [n for n in norms if n.track_running_stats and n.num_batches_tracked is not None]
+    saved = {n: (n.momentum, [t.clone() for t in n.buffers(recurse=False)]) for n in tracking}
+    updated = set()
     try:
-        for layer in layers:
-            layer.reset_running_stats()
-            layer.momentum = None
+        for norm in tracking:
+            # The first batch now has all the weight. Until it comes, eval has the old statistics.
+            norm.momentum = None
+            norm.num_batches_tracked.zero_()
+            if not all(buffer.isfinite().all() for buffer in saved[norm][1]):
+                norm.reset_running_stats()
         inputs = None
-        with observing(model, training=True):
+        with observing(model, training=None if any(norm.training for norm in norms) else True):
             for inputs in map(inputs_of, loader):
                 model(inputs if device is None else inputs.to(device))
         if inputs is None:
             raise ValueError("The loader gave no batches. Pass one that is not used up.")
-    except BaseException:
-        for buffer, value in saved:
-            buffer.copy_(value)
-        raise
+        updated = {norm for norm in tracking if norm.num_batches_tracked > 0}
     finally:
-        for layer, momentum in settings:
-            layer.momentum = momentum
+        for norm, (momentum, buffers) in saved.items():
+            norm.momentum = momentum
+            if norm not in updated:
+                for buffer, value in zip(norm.buffers(recurse=False), buffers, strict=True):
+                    buffer.copy_(value)

@@ -82,6 +82,7 @@ class Frame(NamedTuple):
     fits: int
     inner: int  # how many rows follow each other at one stride
     tiling: native.Tiling
+    call: native.Call
 
     @classmethod
     def of(cls, x: Tensor, dim: int, groups: int) -> "Frame":
@@ -90,10 +91,11 @@ class Frame(NamedTuple):
         p = x.shape[dim] // (groups or 1)
         n, inner = x.numel() // (fits * p), math.prod(x.shape[dim + 1 :])
         tiling = native.tiling_for(n, p, x.itemsize, torch.get_num_threads())
-        return cls(x.shape, dim, groups, x.is_contiguous(), fits, inner if inner > 1 else n, tiling)
+        call = native.call_for(fits, tiling, inner := inner if inner > 1 else n, x.dtype)
+        return cls(x.shape, dim, groups, x.is_contiguous(), fits, inner, tiling, call)
 
     def view(self, x: Tensor) -> Tensor:
-        """``(fits, outer, p, inner)``. It is a view of any result of ``new_like``."""
+        """``(fits, outer, p, inner)``. It is a view of any result of ``new_rows``."""
         p = self.tiling.p
         if not self.groups:
             return x.mT.unsqueeze(1)
@@ -101,12 +103,17 @@ class Frame(NamedTuple):
             return x.reshape(1, -1, self.groups, p).permute(2, 0, 3, 1)
         return x.reshape(-1, self.groups, p, self.inner).transpose(0, 1)
 
-    def new_like(self, like: Tensor) -> Tensor:
+    def new_rows(self) -> Tensor:
         """An empty tensor in the input's shape: contiguous if that is, else features-last."""
         if self.contiguous:
-            return tiled.allocate(like.new_empty(()).expand(self.shape), like.dtype)
-        last = like.new_empty(self.shape, device="meta").movedim(self.dim, -1).contiguous()
-        return like.new_empty_strided(self.shape, last.movedim(-1, self.dim).stride())
+            return tiled.allocate_on_cpu(self.shape, self.call.dtype)
+        others = self.shape[: self.dim] + self.shape[self.dim + 1 :]
+        last = torch.empty(*others, self.shape[self.dim], device="meta").movedim(-1, self.dim)
+        return torch.empty_strided(self.shape, last.stride(), dtype=self.call.dtype, device="cpu")
+
+    def new_packed(self) -> Tensor:
+        """Room for packed rows."""
+        return tiled.allocate_on_cpu(*self.call.forms["packed"][:2])
 
     def rows(self, x: Tensor) -> Tensor:
         """``(fits, n, p)``."""

@@ -12,8 +12,8 @@ import torch
 from torch import Tensor
 
 from .._fit.robust import weights_of
-from .._kernels import native
-from .._math import chi_square, tiled
+from .._kernels.gate import DeclinedError
+from .._math import chi_square
 from .._runtime.compat import is_plain_eager, is_tracked
 from .._runtime.precision import without_autocast
 from .._solve.adjoint import adjoint_tol
@@ -41,10 +41,6 @@ class NativeFit(NamedTuple):
         return torch.ones_like(self.n_iter, dtype=torch.bool)
 
 
-class DeclinedError(Exception):
-    """The kernels leave this call to the torch route."""
-
-
 def fit_natively(x: Tensor, frame: Frame, request: Request, for_layer: bool) -> NativeFit | None:
     """Fit float32 or float64 ``x``, unless a fit ends in any status but convergence."""
     alpha, center = request.alpha, request.center if isinstance(request.center, Tensor) else None
@@ -54,8 +50,8 @@ def fit_natively(x: Tensor, frame: Frame, request: Request, for_layer: bool) -> 
             *found, ridge, n_iter = _Fit.apply(x, alpha, center, frame, request, for_layer)
         else:
             *found, ridge, n_iter = _fit(x, alpha, center, frame, request, for_layer, for_layer)
-    except DeclinedError as status:
-        decline(f"a fit ended as {status}")
+    except DeclinedError as reason:
+        decline(str(reason))
         return None
     return NativeFit._make([*found, alpha, ridge, n_iter])
 
@@ -65,7 +61,7 @@ def _options(request: Request, frame: Frame, alpha: Tensor) -> dict[str, Any]:
     estimator, solver, p = request.estimator, request.solver, frame.tiling.p
     return {
         **estimator.weight._terms(p)._asdict(),
-        "mask": native.dense(request.mask, torch.bool),
+        "mask": request.mask,
         "find_median": isinstance(request.center, str),
         "alpha": alpha,
         "data_scale": estimator.data_scale or 0,
@@ -73,16 +69,14 @@ def _options(request: Request, frame: Frame, alpha: Tensor) -> dict[str, Any]:
         "chi_square": chi_square.quantile(0.5, p),
         "tol": solver.tol,
         "max_iter": solver.max_iter,
-        "inner": frame.inner,
     }
 
 
-def new_packed(like: Tensor, frame: Frame) -> Tensor:
-    """Room for packed rows."""
-    tiling = frame.tiling
-    return tiled.allocate(
-        like.new_empty(()).expand(frame.fits, tiling.tiles, tiling.p, tiling.stride), like.dtype
-    )
+def run(routine: str, frame: Frame, results: dict[str, Any], **inputs: Any) -> None:
+    """Run a routine, and decline unless every fit ends well."""
+    if any(statuses := frame.call.run(routine, results, **inputs)):
+        step = "a gradient" if routine.endswith("backward") else "a fit"
+        raise DeclinedError(f"{step} ended as {Status(max(statuses)).name}")
 
 
 def _fit(
@@ -94,32 +88,25 @@ def _fit(
     for_layer: bool,
     keep: bool,
 ) -> tuple[Any, ...]:
-    b, (n, p), empty = frame.fits, frame.tiling[:2], x.new_empty
     results = {
-        "location": empty(b, p),
-        "scatter": empty(b, p, p),
-        "scale": empty(b, 1),
-        "weights": None if for_layer else empty(b, n),
-        "packed": new_packed(x, frame) if keep else None,
-        "used_ridge": empty(b, 1),
-        "n_iter": empty(b, 1, dtype=torch.int64),
+        **frame.call.empty("location", "scatter", "scale"),
+        **({"weights": None} if for_layer else frame.call.empty("weights")),
+        "packed": frame.new_packed() if keep else None,
+        **frame.call.empty("ridge", "n_iter"),
     }
     least, most = scale_range(request.solver.dtype)
     ridge = request.estimator.ridge
-    statuses = native.run(
+    run(
         "fit",
-        b,
-        frame.tiling,
+        frame,
+        results,
         x=frame.view(x),
-        center=native.dense(center, x.dtype),
-        ridge=-1 if ridge is None else ridge,
+        center=center,
+        given_ridge=-1 if ridge is None else ridge,
         least_scale=least,
         most_scale=most,
         **_options(request, frame, alpha),
-        **results,
     )
-    if any(statuses):
-        raise DeclinedError(Status(max(statuses)).name)
     return tuple(results.values())
 
 
@@ -153,37 +140,26 @@ class _Fit(torch.autograd.Function):
         g_location, g_scatter, g_scale, g_weights, g_packed = cotangents[:5]
         frame, request = ctx.frame, ctx.request._replace(mask=mask)
         if g_weights is None and is_first_order(*cotangents):
-            g_x, g_alpha, g_center = (
-                frame.new_like(packed),
-                torch.empty_like(ridge),
-                torch.empty_like(location),
-            )
-            given = {
-                "g_location": (g_location, location),
-                "g_scatter": (g_scatter, scatter),
-                "g_scale": (g_scale, ridge),
-            }
-            statuses = native.run(
-                "fit_backward",
-                frame.fits,
-                frame.tiling,
-                packed=packed.contiguous(),
-                scatter=scatter.contiguous(),
-                used_ridge=ridge,
-                g_packed=native.dense(g_packed, packed.dtype),
-                g_x=frame.view(g_x),
-                g_alpha=g_alpha,
-                g_center=g_center,
-                adjoint_tol=adjoint_tol(request.solver.tol),
-                **{
-                    k: torch.zeros_like(t) if g is None else native.dense(g, t.dtype)
-                    for k, (g, t) in given.items()
-                },
-                **_options(request, frame, alpha),
-            )
-            if not any(statuses):
-                return g_x, g_alpha, None if center is None else g_center, None, None, None
-            decline(f"a gradient ended as {Status(max(statuses)).name}")
+            given = {"g_location": g_location, "g_scatter": g_scatter, "g_scale": g_scale}
+            zeros = frame.call.empty(*(name for name, g in given.items() if g is None))
+            g_x, results = frame.new_rows(), frame.call.empty("g_alpha", "g_center")
+            try:
+                run(
+                    "fit_backward",
+                    frame,
+                    results | {"g_x": frame.view(g_x)},
+                    packed=packed,
+                    scatter=scatter,
+                    ridge=ridge,
+                    g_packed=g_packed,
+                    adjoint_tol=adjoint_tol(request.solver.tol),
+                    **given | {name: room.zero_() for name, room in zeros.items()},
+                    **_options(request, frame, alpha),
+                )
+                g_center = None if center is None else results["g_center"]
+                return g_x, results["g_alpha"], g_center, None, None, None
+            except DeclinedError as reason:
+                decline(str(reason))
 
         def refit(x: Tensor, alpha: Tensor, center: Tensor | None) -> list[Tensor]:
             found = request._replace(

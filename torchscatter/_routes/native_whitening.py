@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from .._fit import transform
-from .._kernels import native
+from .._kernels.gate import DeclinedError
 from .._math import roots
 from .choice import decline
 from .layout import Frame
-from .native_fit import DeclinedError, NativeFit, is_first_order, new_packed, pull_back
+from .native_fit import NativeFit, is_first_order, pull_back, run
 from .request import Output
 
 
@@ -23,38 +23,23 @@ def whiten_natively(
     tensors = fit.packed, fit.scatter, fit.scale, *affine, mask
     try:
         return _Whitening.apply(*tensors, frame, output._replace(weight=None, bias=None))
-    except DeclinedError:
-        decline("the columns differ too much in size")
+    except DeclinedError as reason:
+        decline(str(reason))
         return None
 
 
-def _run(
-    routine: str, frame: Frame, output: Output, saved: tuple[Any, ...], **more: Any
-) -> list[int]:
-    packed, scatter, scale, weight, mask, values, vectors = saved
-    return native.run(
-        routine,
-        frame.fits,
-        frame.tiling,
-        inner=frame.inner,
-        packed=packed.contiguous(),
-        scatter=scatter.contiguous(),
-        scale=scale,
-        weight=_by_fit(weight, packed),
-        mask=native.dense(mask, torch.bool),
-        values=values,
-        vectors=native.dense(vectors, torch.float64),
-        radius=output.radius or math.inf,
-        **more,
-    )
+def _inputs(frame: Frame, output: Output, saved: tuple[Any, ...]) -> dict[str, Any]:
+    """What whitening and its gradient are both told."""
+    names = "packed", "scatter", "scale", "weight", "mask", "values", "vectors"
+    inputs = dict(zip(names, saved, strict=True))
+    return inputs | {
+        "weight": _by_fit(inputs["weight"], frame),
+        "radius": output.radius or math.inf,
+    }
 
 
-def _by_fit(parameter: Tensor | None, packed: Tensor) -> Tensor | None:
-    return (
-        parameter
-        if parameter is None
-        else native.dense(parameter.reshape(len(packed), -1), packed.dtype)
-    )
+def _by_fit(parameter: Tensor | None, frame: Frame) -> Tensor | None:
+    return parameter if parameter is None else parameter.reshape(frame.fits, -1)
 
 
 class _Whitening(torch.autograd.Function):
@@ -66,11 +51,12 @@ class _Whitening(torch.autograd.Function):
             values, columns = torch.linalg.eigh(scatter.double())
             vectors = columns.mT
         saved = packed, scatter, scale, weight, mask, values, vectors
-        result: Tensor = frame.new_like(packed)
+        result: Tensor = frame.new_rows()
+        inputs = _inputs(frame, output, saved)
         if any(
-            _run("whiten", frame, output, saved, y=frame.view(result), bias=_by_fit(bias, packed))
+            frame.call.run("whiten", {"y": frame.view(result)}, bias=_by_fit(bias, frame), **inputs)
         ):
-            raise DeclinedError
+            raise DeclinedError("the columns differ too much in size")
         ctx.frame, ctx.output = frame, output
         ctx.save_for_backward(*saved)
         return result
@@ -80,25 +66,16 @@ class _Whitening(torch.autograd.Function):
         saved, frame, output = ctx.saved_tensors, ctx.frame, ctx.output
         packed, scatter, scale, weight, mask = saved[:5]
         if is_first_order(g):
-            found = {
-                "g_packed": new_packed(packed, frame),
-                "g_scatter": packed.new_empty(scatter.shape),
-                "g_scale": packed.new_empty(scale.shape),
-                "g_weight": packed.new_empty(scatter.shape[:2]),
-                "g_bias": packed.new_empty(scatter.shape[:2]),
-            }
-            _run(
-                "whiten_backward",
-                frame,
-                output,
-                saved,
-                g_y=frame.view(g.resolve_neg().to(packed.dtype)),
-                bias=None,
-                **found,
-            )
-            *by_fit, g_weight, g_bias = found.values()
-            affine = (None, None) if weight is None else (g_weight.flatten(), g_bias.flatten())
-            return *by_fit, *affine, None, None, None
+            found = {"g_packed": frame.new_packed()}
+            found |= frame.call.empty("g_scatter", "g_scale", "g_weight", "g_bias")
+            inputs = _inputs(frame, output, saved)
+            try:
+                run("whiten_backward", frame, found, g_y=frame.view(g), bias=None, **inputs)
+                *by_fit, g_weight, g_bias = found.values()
+                affine = (None, None) if weight is None else (g_weight.flatten(), g_bias.flatten())
+                return *by_fit, *affine, None, None, None
+            except DeclinedError as reason:
+                decline(str(reason))
 
         def whiten(
             packed: Tensor, scatter: Tensor, scale: Tensor, weight: Any, bias: Any

@@ -16,6 +16,7 @@ from torch.autograd import forward_ad
 from torch.fx.experimental import symbolic_shapes
 
 _T = TypeVar("_T")
+AnyBatchNorm: Any = torch.nn.BatchNorm1d.__base__  # the private base that others' norms extend too
 
 
 def is_plain_eager(*args: Any) -> bool:

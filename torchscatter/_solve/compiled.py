@@ -24,13 +24,11 @@ def median(
     x: Tensor, counted: Tensor, tol: float, max_iter: int
 ) -> tuple[Tensor, Tensor, Tensor, list[int]]:
     """The results of ``centre_rows``, and the statuses."""
-    anchor, shift = x.new_empty(2, x.shape[0], 1, x.shape[2])
-    mask = native.dense(counted, torch.bool)
-    statuses, residual, _ = native.solve(
-        "median", x, tol, max_iter, mask=mask, anchor=anchor, shift=shift
+    statuses, (anchor, shift, residual, _) = native.solve(
+        "median", x, "anchor shift", mask=counted, tol=tol, max_iter=max_iter
     )
-    centred = torch.sub(x, anchor, out=tiled.allocate(x, x.dtype)).sub_(shift)
-    return (anchor + shift).squeeze(1), centred, residual.squeeze(1), statuses
+    centred = torch.sub(x, anchor.unsqueeze(1), out=tiled.allocate(x, x.dtype))
+    return anchor + shift, centred.sub_(shift.unsqueeze(1)), residual.squeeze(1), statuses
 
 
 def equation(
@@ -47,26 +45,18 @@ def equation(
         directions: Tensor, active: Tensor, **terms: Tensor | None
     ) -> tuple[list[int], list[Tensor]]:
         b, n, p = directions.shape
-        scatter, distances = directions.new_empty(b, p, p), directions.new_empty(b, n)
         shapes = {"mass": (b, n), "offset": (b, n), "cap": (b, n), "start": (b, p, p)}
-        statuses, *reports = native.solve(
+        return native.solve(
             "equation",
             directions,
-            tol,
-            max_iter,
-            active=native.dense(active.expand(b, n), torch.bool),
+            "scatter distances",
+            active=active.expand(b, n),
             normalize=normalize,
-            scatter=scatter,
-            distances=distances,
-            **{
-                k: t
-                if t is None
-                else native.dense(t.expand(shapes.get(k, (b, 1))), directions.dtype)
-                for k, t in terms.items()
-            },
             epsilon=epsilon,
+            tol=tol,
+            max_iter=max_iter,
+            **{k: t if t is None else t.expand(shapes.get(k, (b, 1))) for k, t in terms.items()},
         )
-        return statuses, [scatter, distances, *reports]
 
     epsilon = torch.finfo(directions.dtype).eps  # of the dtype that has to hold the result
     scatter, distances, residual, n_iter = _refined(attempt, directions, active=active, **terms)
@@ -84,19 +74,17 @@ def adjoint(
     """The solution and the largest residual, or ``None`` if a number is out of range."""
 
     def attempt(left: Tensor, right: Tensor, **terms: Tensor) -> tuple[list[int], list[Tensor]]:
-        solution = left.new_empty(left.shape[:2])
-        statuses, residual, _ = native.solve(
+        return native.solve(
             "adjoint",
             left,
-            tol,
-            max_iter,
-            right=right.to(left).expand_as(left).mT.unsqueeze(1),
-            solution=solution,
-            **{k: native.dense(t.expand_as(solution), left.dtype) for k, t in terms.items()},
+            "solution",
+            right=right.expand_as(left).mT.unsqueeze(1),
+            tol=tol,
+            max_iter=max_iter,
+            **{k: t.expand(left.shape[:2]) for k, t in terms.items()},
         )
-        return statuses, [solution, residual]
 
-    solution, residual = _refined(attempt, left, right=right, **terms)
+    solution, residual, _ = _refined(attempt, left, right=right, **terms)
     return (solution, worst) if (worst := residual.max().item()) < torch.inf else None
 
 
@@ -104,8 +92,8 @@ def add_precision(
     rows: Tensor, weights: Tensor, ridge: Tensor, total: Tensor, squares: Tensor
 ) -> None:
     """One replicate of the bootstrap."""
-    given = {"weights": native.dense(weights, rows.dtype), "ridge": native.dense(ridge, rows.dtype)}
-    native.solve("add_precision", rows, 0, 0, total=total, squares=squares, **given)
+    sums = {"total": total, "squares": squares}
+    native.solve("add_precision", rows, "", sums, weights=weights, ridge=ridge)
 
 
 def _refined(

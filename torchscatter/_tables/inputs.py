@@ -9,6 +9,7 @@ from torch import Tensor
 
 from . import frames
 from .frames import Columns
+from .index import by_row, index_of
 
 MAX_FEATURES = 16_384
 
@@ -37,7 +38,6 @@ def _as_array(data: Any, name: str, columns: Columns) -> np.ndarray:
     if hasattr(type(data), "toarray"):
         raise TypeError(f"{name} is sparse. Pass {name}.toarray().")
     array = frames.values_of(data, name, columns)
-    array = frames.as_numbers(data, name) if array is None else array
     dtype: Any = np.complex128 if array.dtype.kind == "c" else np.float64
     if array.dtype.kind == "f" and array.dtype.itemsize <= 4:
         dtype = np.float32
@@ -62,8 +62,10 @@ def as_sample(data: Any) -> Tensor:
 def as_square(data: Any, name: str, columns: Columns = None) -> Tensor:
     """Matrices: ``(..., p, p)``. Both axes of a labelled one take the order of ``columns``."""
     matrix, labels = as_tensor(data, name, columns), frames.columns_of(data)
-    if columns and labels and labels != columns and len(matrix) == len(labels):
-        matrix = matrix[[labels.index(column) for column in columns]]
+    if labels and len(matrix) == len(labels) == len(set(labels)):
+        index = () if index_of(data) is None else tuple(map(str, index_of(data)))
+        rows = index if set(index) == set(labels) else labels
+        matrix = matrix[[rows.index(column) for column in columns or labels]]
     if matrix.ndim < 2 or matrix.shape[-1] != matrix.shape[-2]:
         raise ValueError(f"{name} must have shape (..., p, p), got {tuple(matrix.shape)}.")
     return matrix.to(working_dtype(matrix.dtype))
@@ -92,7 +94,7 @@ def check_feature_count(p: int) -> None:
 def as_mask(mask: Any, shape: Sequence[int], like: Tensor, data: Any = None) -> Tensor:
     """A boolean mask, broadcast to one flag for each row of ``data``."""
     if not isinstance(mask, Tensor):
-        flags = np.array(frames.by_row(mask, data))
+        flags = np.array(by_row(mask, data, "mask"))
         if flags.dtype.kind not in "biuf":
             raise TypeError("mask must be boolean, True for rows that count, with none missing.")
         mask = torch.from_numpy(flags)

@@ -9,7 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .frames import is_missing, some_of
+from .cells import is_missing
+from .frames import some_of
 
 Label = int | str
 

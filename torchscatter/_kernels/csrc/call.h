@@ -16,6 +16,7 @@
 #include <new>
 #include <stdexcept>
 #include <string>
+#include <thread>
 #include <type_traits>
 #include <utility>
 #include <vector>
@@ -51,7 +52,9 @@ struct Call {
 
   const Argument& operator[](const char* name) const { return arguments.at(name); }
   double number(const char* name) const { return arguments.at(name).number; }
-  Index integer(const char* name) const { return static_cast<Index>(number(name)); }
+  Index integer(const char* name) const {
+    return static_cast<Index>(std::min(number(name), 0x1p62));  // a larger limit is none
+  }
 
   // The part of a tensor that belongs to one fit, or null if the argument is None.
   template <class T>

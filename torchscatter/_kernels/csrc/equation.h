@@ -30,9 +30,9 @@ struct Solution {
 };
 
 // Cholesky can pass a singular matrix on rounding errors; variance inflation cannot.
-inline bool is_regular(const Square& scatter, double ridge, double epsilon) {
+inline bool is_regular(const Team& team, const Square& scatter, double ridge, double epsilon) {
   if (ridge > 2 * epsilon * scatter.p) return true;
-  const Cholesky factor(scatter);
+  const Cholesky factor(team, scatter);
   const auto precisions = factor.precisions();
   for (Index j = 0; j < scatter.p; ++j) {
     if (!(precisions[j] * scatter[j][j] < 0.1 / epsilon)) return false;
@@ -59,7 +59,7 @@ class EquationStep {
   // The state that follows from a scatter, with products in U. False if it has no factor.
   template <class U = T>
   bool follow(const Square& scatter, T* state) const {
-    const Cholesky factor(scatter);
+    const Cholesky factor(rows_.team, scatter);
     if (!factor.exists) return false;
     const Matrix<U> whitener = factor.template whitener<U>();
     rows_.each([&](Index tile, Index first) {
@@ -146,7 +146,8 @@ Solution<T> solve_equation(const Rows<T>& rows, const Equation<T>& equation, con
   Outcome& outcome = solution.outcome;
   outcome = iterate(rows.team, rows.tiles, rows.length, state.get(), policy, std::sqrt(step.count),
                     std::cref(step));
-  if (outcome.status != kSingular && !is_regular(solution.scatter, solution.ridge, epsilon)) {
+  if (outcome.status != kSingular &&
+      !is_regular(rows.team, solution.scatter, solution.ridge, epsilon)) {
     outcome = {kSingular, kInfinity, outcome.n_iter};
   }
   return solution;

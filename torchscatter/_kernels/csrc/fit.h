@@ -71,7 +71,7 @@ inline double auto_ridge(double count, double p) {
 inline double training_ridge(const Team& team, const Square& signs, double count) {
   const double p = signs.p, by_chance = std::pow(larger(1 - p / count, 0.1), 2);
   double lack = 1;
-  if (const Cholesky factor(signs); factor.exists) {
+  if (const Cholesky factor(team, signs); factor.exists) {
     const Square precision = factor.inverse(team);
     const double least = precision.trace() / overlap(precision, precision) * p / signs.trace();
     if (std::isfinite(least))
@@ -116,7 +116,7 @@ Status fit(const Call& call, const Team& team, Index k) {
                        Buffer<T>(padded),
                        1 - sample.alpha,
                        0,
-                       call.number("ridge"),
+                       call.number("given_ridge"),
                        true};
   const T kappa = call.number("kappa"), mass = kappa / count;
   const T softening = sample.softening * unit * unit, threshold = sample.threshold * unit * unit;
@@ -146,7 +146,7 @@ Status fit(const Call& call, const Team& team, Index k) {
     return kOutOfRange;
   solution.scatter.write(call.of_fit<T>("scatter", k));
   *call.of_fit<T>("scale", k) = static_cast<T>(scale);
-  *call.of_fit<T>("used_ridge", k) = static_cast<T>(solution.ridge);
+  *call.of_fit<T>("ridge", k) = static_cast<T>(solution.ridge);
   *call.of_fit<std::int64_t>("n_iter", k) = solution.outcome.n_iter;
   if (T* weights = call.of_fit<T>("weights", k)) {
     const T per_unit = 1 / (unit > 0 ? unit * unit : scale);

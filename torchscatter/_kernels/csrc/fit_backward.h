@@ -35,13 +35,13 @@ class FitGradient {
         along_(padded_) {}
 
   Status run() {
-    const Cholesky factor(Square::from(call_.of_fit<T>("scatter", k_), p_));
+    const Cholesky factor(rows_.team, Square::from(call_.of_fit<T>("scatter", k_), p_));
     if (!factor.exists) return kSingular;
     whitener_ = factor.template whitener<T>();
     whiten_rows();
     weigh_rows();
 
-    const double ridge = *call_.of_fit<T>("used_ridge", k_);
+    const double ridge = *call_.of_fit<T>("ridge", k_);
     const Square w = factor.template whitener<double>(), upper = factor.upper();
     Square spent = product(rows_.team, w.factors(Factors<double>::kLower), transpose(w));
     spent.scale_and_shift(-ridge / ((1 - ridge) * p_), 1 / ((1 - ridge) * p_));
@@ -104,7 +104,7 @@ class FitGradient {
       }
       sums[0] += dot(&coefficients_[first], squares + first, length_);
     })[0];
-    const T gain = (1 - double{*call_.of_fit<T>("used_ridge", k_)}) * p_ / size;
+    const T gain = (1 - double{*call_.of_fit<T>("ridge", k_)}) * p_ / size;
     SIMD
     for (Index i = 0; i < padded_; ++i) coefficients_[i] *= gain;
   }
@@ -215,7 +215,7 @@ class FitGradient {
         }
       });
       hessian.scale_and_shift(-nearly_one, 1);
-      const Cholesky factor(hessian);
+      const Cholesky factor(rows_.team, hessian);
       if (!factor.exists) return kSingular;
       factor.solve(g_centre.get());
     }

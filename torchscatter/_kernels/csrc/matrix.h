@@ -101,7 +101,7 @@ inline double overlap(const Square& a, const Square& b) { return dot(a[0], b[0],
 // Elimination turns the lines of [V I] into those of [U W], a block at a time.
 class Cholesky {
  public:
-  explicit Cholesky(const Square& matrix)
+  Cholesky(const Team& team, const Square& matrix)
       : p_(matrix.p),
         half_(matrix.length()),
         stride_((2 * half_ + 7) / 8 * 8 | 8),
@@ -111,7 +111,10 @@ class Cholesky {
       std::copy_n(matrix[i], p_, both[i]);
       both[i][half_ + i] = 1;
     }
-    for (Index top = 0; top < p_ && exists; top += kBlockHeight) eliminate(top);
+    for (Index top = 0; top < p_ && exists; top += kBlockHeight) {
+      if (top >= 128) team.check_for_interrupt();  // earlier blocks take microseconds
+      eliminate(top);
+    }
   }
 
   template <class T>

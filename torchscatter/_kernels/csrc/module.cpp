@@ -1,8 +1,7 @@
-// The Python binding. It knows nothing of torch but a tensor's data_ptr() and stride().
+// The Python binding. It knows nothing of torch: gate.py gives it addresses and strides.
 #include <Python.h>
 
 #include <chrono>
-#include <thread>
 
 #include "call.h"
 
@@ -10,7 +9,6 @@ namespace torchscatter {
 namespace {
 
 using Kernels = void (*)(const Call&);
-using Object = std::unique_ptr<PyObject, decltype(&Py_DecRef)>;
 struct PythonError : std::exception {};
 
 // What this processor can run, the best first.
@@ -29,21 +27,15 @@ std::vector<std::pair<std::string, Kernels>> supported() {
   return sets;
 }
 
-Object owned(PyObject* object) {
-  if (!object) throw PythonError();
-  return {object, Py_DecRef};
-}
-
 Argument read_argument(PyObject* value) {
   Argument argument;
-  if (PyFloat_Check(value) || PyLong_Check(value)) {
-    argument.number = PyFloat_AsDouble(value);
-  } else if (value != Py_None) {
-    argument.data = PyLong_AsVoidPtr(owned(PyObject_CallMethod(value, "data_ptr", nullptr)).get());
-    const Object strides = owned(PyObject_CallMethod(value, "stride", nullptr));
-    for (Py_ssize_t axis = 0; axis < PyTuple_Size(strides.get()); ++axis) {
-      argument.strides.push_back(PyLong_AsLongLong(PyTuple_GetItem(strides.get(), axis)));
+  if (PyTuple_Check(value) && PyTuple_Size(value) > 1) {
+    argument.data = PyLong_AsVoidPtr(PyTuple_GetItem(value, 0));
+    for (Py_ssize_t axis = 1; axis < PyTuple_Size(value); ++axis) {
+      argument.strides.push_back(PyLong_AsLongLong(PyTuple_GetItem(value, axis)));
     }
+  } else if (value != Py_None) {
+    argument.number = PyFloat_AsDouble(value);
   }
   if (PyErr_Occurred()) throw PythonError();
   return argument;

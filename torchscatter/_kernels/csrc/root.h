@@ -11,7 +11,7 @@ class Root {
   Root(const Team& team, Index p, const T* scatter, const double* values, const double* vectors)
       : team_(team), p_(p), deviations_(values ? p : 0) {
     if (!values) {
-      const Cholesky factor(Square::from(scatter, p));
+      const Cholesky factor(team, Square::from(scatter, p));
       exists = factor.exists;
       matrix = transpose(factor.whitener<double>());
       return;

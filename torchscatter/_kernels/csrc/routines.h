@@ -98,7 +98,7 @@ Status add_precision(const Call& call, const Team& team, Index k) {
   rows.read(Strided<T>(call, "x", k), rows.template counted<T>(nullptr).get());
   Square sum = rows.gram_by(rows.template pad<T>(call.of_fit<T>("weights", k), 0).get());
   sum.scale_and_shift(1 - ridge, ridge);
-  const Cholesky factor(sum);
+  const Cholesky factor(team, sum);
   const Square precision = factor.inverse(team);
   T* total = call.of_fit<T>("total", k);
   for (Index i = 0; i < rows.p; ++i) {
@@ -132,11 +132,18 @@ void run(const Call& call) {
   const Index rounds = (fits + threads - 1) / threads;
   const bool by_fits = 0.8 * rounds * by_rows <= fits;
   const Team outer(call, by_fits ? smaller(threads, fits) : 1), inner(call, by_fits ? 1 : by_rows);
-  std::atomic<Index> next{0};
+  std::atomic<Index> next{0}, busy{0};
   outer.run([&](Index) {
-    for (Index k; (k = next++) < fits;) {
-      outer.check_for_interrupt();
-      *call.of_fit<std::int32_t>("status", k) = routine(call, inner, k);
+    {
+      ++busy;
+      const auto leave = [](std::atomic<Index>* count) { --*count; };
+      const std::unique_ptr<std::atomic<Index>, decltype(leave)> even_on_error(&busy, leave);
+      for (Index k; (k = next++) < fits;) {
+        outer.check_for_interrupt();
+        *call.of_fit<std::int32_t>("status", k) = routine(call, inner, k);
+      }
     }
+    // Only the calling thread can see a signal, so it keeps looking until the last fit has ended.
+    for (; busy > 0; std::this_thread::yield()) outer.check_for_interrupt();
   });
 }

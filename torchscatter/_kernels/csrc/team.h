@@ -29,7 +29,10 @@ class Team {
   template <class Work>
   void share(Index count, Work work) const {
     run([&](Index member) {
-      for (Index k = count * member / size_; k < count * (member + 1) / size_; ++k) work(member, k);
+      for (Index first = count * member / size_, k = first; k < count * (member + 1) / size_; ++k) {
+        if (k > first) check_for_interrupt();
+        work(member, k);
+      }
     });
   }
 

@@ -61,6 +61,7 @@ Status whiten(const Call& call, const Team& team, Index k) {
 template <class T>
 Status whiten_backward(const Call& call, const Team& team, Index k) {
   const Whitening<T> map(call, team, k);
+  if (!map.root.exists) return kOutOfRange;
   const Rows<T>&rows = map.rows, g_rows(rows, team, call.of_fit<T>("g_packed", k));
   const Strided<T> g_y(call, "g_y", k);
   const Index p = rows.p, length = rows.length;
