@@ -28,6 +28,7 @@ _DTYPES = {  # all others have the dtype of the rows
     "n_iter": torch.int64,
     "status": torch.int32,
 }
+_CPU = torch.device("cpu")
 
 
 class DeclinedError(RuntimeError):
@@ -85,11 +86,12 @@ def locate(name: str, tensor: Tensor, form: Form) -> tuple[int, ...] | None:
     return (address, *strides) if readable and (dense or not fit_size) else None
 
 
-def empty(form: Form) -> Tensor:
-    """Room for an argument."""
-    return torch.empty(form.shape, dtype=form.dtype, device="cpu")
+def allocate(form: Form) -> tuple[Tensor, tuple[int, int]]:
+    """Room for a contiguous result, and its place."""
+    result = torch.empty(*form.shape, dtype=form.dtype, device=_CPU)
+    return result, (result.data_ptr(), form.fit_size)
 
 
 def copy(tensor: Tensor, form: Form) -> Tensor:
     """The same values, as the kernels read them."""
-    return empty(form).copy_(tensor.detach())
+    return allocate(form)[0].copy_(tensor.detach())

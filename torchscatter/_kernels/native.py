@@ -78,26 +78,27 @@ class Call:
             dtype, b=fits, n=n, p=p, o=n // inner, i=inner, t=tiles, s=stride
         )
 
-    def empty(self, *names: str) -> dict[str, Tensor]:
-        """Room for these results."""
-        return {name: gate.empty(self.forms[name]) for name in names}
-
-    def run(self, routine: str, results: dict[str, Any], **inputs: Any) -> list[int]:
-        """Fill in the ``results``, and give the status of each fit."""
-        results = results | self.empty("status")
+    def run(
+        self, routine: str, wanted: str, into: dict[str, Any], /, **inputs: Any
+    ) -> tuple[list[int], list[Tensor]]:
+        """Give the status of each fit and the ``wanted`` results. Others are written ``into``."""
         arguments: dict[str, Any] = {**self.sizes, "threads": torch.get_num_threads()}
-        for name, value in (inputs | results).items():
+        for name, value in (inputs | into).items():
             if value is None or (form := self.forms.get(name)) is None:
                 arguments[name] = value if value is None else float(value)
             elif place := gate.locate(name, value, form):
                 arguments[name] = place
-            elif name in results:
+            elif name in into:
                 raise gate.DeclinedError(f"{name} must be a contiguous tensor of {form.dtype}.")
             else:
                 inputs[name] = copy = gate.copy(value, form)  # which keeps it alive
                 arguments[name] = gate.locate(name, copy, form)
+        results = []
+        for name in (*wanted.split(), "status"):
+            result, arguments[name] = gate.allocate(self.forms[name])
+            results.append(result)
         backend.EXTENSION.run(backend.INSTRUCTION_SETS[0], routine, tuple(_POOL), arguments)
-        return results["status"].tolist()
+        return results.pop().tolist(), results
 
 
 call_for = functools.lru_cache(maxsize=64)(Call)
@@ -113,6 +114,5 @@ def solve(
     """
     b, n, p = rows.shape
     call = call_for(b, tiling_for(n, p, rows.itemsize, torch.get_num_threads()), n, rows.dtype)
-    results = call.empty(*wanted.split(), "residual", "n_iter")
-    statuses = call.run(routine, results | (sums or {}), x=rows.mT.unsqueeze(1), **inputs)
-    return statuses, list(results.values())
+    wanted += " residual n_iter"
+    return call.run(routine, wanted, sums or {}, x=rows.mT.unsqueeze(1), **inputs)

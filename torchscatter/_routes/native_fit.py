@@ -72,11 +72,15 @@ def _options(request: Request, frame: Frame, alpha: Tensor) -> dict[str, Any]:
     }
 
 
-def run(routine: str, frame: Frame, results: dict[str, Any], **inputs: Any) -> None:
+def run(
+    routine: str, frame: Frame, wanted: str, into: dict[str, Any], **inputs: Any
+) -> list[Tensor]:
     """Run a routine, and decline unless every fit ends well."""
-    if any(statuses := frame.call.run(routine, results, **inputs)):
+    statuses, results = frame.call.run(routine, wanted, into, **inputs)
+    if any(statuses):
         step = "a gradient" if routine.endswith("backward") else "a fit"
         raise DeclinedError(f"{step} ended as {Status(max(statuses)).name}")
+    return results
 
 
 def _fit(
@@ -88,18 +92,14 @@ def _fit(
     for_layer: bool,
     keep: bool,
 ) -> tuple[Any, ...]:
-    results = {
-        **frame.call.empty("location", "scatter", "scale"),
-        **({"weights": None} if for_layer else frame.call.empty("weights")),
-        "packed": frame.new_packed() if keep else None,
-        **frame.call.empty("ridge", "n_iter"),
-    }
+    packed = frame.new_packed() if keep else None
     least, most = scale_range(request.solver.dtype)
     ridge = request.estimator.ridge
-    run(
+    location, scatter, scale, used_ridge, n_iter, *weights = run(
         "fit",
         frame,
-        results,
+        "location scatter scale ridge n_iter" + ("" if for_layer else " weights"),
+        {"packed": packed, "weights": None},
         x=frame.view(x),
         center=center,
         given_ridge=-1 if ridge is None else ridge,
@@ -107,7 +107,7 @@ def _fit(
         most_scale=most,
         **_options(request, frame, alpha),
     )
-    return tuple(results.values())
+    return location, scatter, scale, None if for_layer else weights[0], packed, used_ridge, n_iter
 
 
 class _Fit(torch.autograd.Function):
@@ -140,24 +140,24 @@ class _Fit(torch.autograd.Function):
         g_location, g_scatter, g_scale, g_weights, g_packed = cotangents[:5]
         frame, request = ctx.frame, ctx.request._replace(mask=mask)
         if g_weights is None and is_first_order(*cotangents):
-            given = {"g_location": g_location, "g_scatter": g_scatter, "g_scale": g_scale}
-            zeros = frame.call.empty(*(name for name, g in given.items() if g is None))
-            g_x, results = frame.new_rows(), frame.call.empty("g_alpha", "g_center")
+            g_x = frame.new_rows()
             try:
-                run(
+                g_alpha, g_center = run(
                     "fit_backward",
                     frame,
-                    results | {"g_x": frame.view(g_x)},
+                    "g_alpha g_center",
+                    {"g_x": frame.view(g_x)},
                     packed=packed,
                     scatter=scatter,
                     ridge=ridge,
                     g_packed=g_packed,
                     adjoint_tol=adjoint_tol(request.solver.tol),
-                    **given | {name: room.zero_() for name, room in zeros.items()},
+                    g_location=torch.zeros_like(location) if g_location is None else g_location,
+                    g_scatter=torch.zeros_like(scatter) if g_scatter is None else g_scatter,
+                    g_scale=torch.zeros_like(ridge) if g_scale is None else g_scale,
                     **_options(request, frame, alpha),
                 )
-                g_center = None if center is None else results["g_center"]
-                return g_x, results["g_alpha"], g_center, None, None, None
+                return g_x, g_alpha, None if center is None else g_center, None, None, None
             except DeclinedError as reason:
                 decline(str(reason))
 

@@ -52,10 +52,8 @@ class _Whitening(torch.autograd.Function):
             vectors = columns.mT
         saved = packed, scatter, scale, weight, mask, values, vectors
         result: Tensor = frame.new_rows()
-        inputs = _inputs(frame, output, saved)
-        if any(
-            frame.call.run("whiten", {"y": frame.view(result)}, bias=_by_fit(bias, frame), **inputs)
-        ):
+        inputs = _inputs(frame, output, saved) | {"bias": _by_fit(bias, frame)}
+        if any(frame.call.run("whiten", "", {"y": frame.view(result)}, **inputs)[0]):
             raise DeclinedError("the columns differ too much in size")
         ctx.frame, ctx.output = frame, output
         ctx.save_for_backward(*saved)
@@ -66,14 +64,14 @@ class _Whitening(torch.autograd.Function):
         saved, frame, output = ctx.saved_tensors, ctx.frame, ctx.output
         packed, scatter, scale, weight, mask = saved[:5]
         if is_first_order(g):
-            found = {"g_packed": frame.new_packed()}
-            found |= frame.call.empty("g_scatter", "g_scale", "g_weight", "g_bias")
-            inputs = _inputs(frame, output, saved)
+            into = {"g_packed": frame.new_packed()}
+            inputs = _inputs(frame, output, saved) | {"g_y": frame.view(g), "bias": None}
             try:
-                run("whiten_backward", frame, found, g_y=frame.view(g), bias=None, **inputs)
-                *by_fit, g_weight, g_bias = found.values()
+                *by_fit, g_weight, g_bias = run(
+                    "whiten_backward", frame, "g_scatter g_scale g_weight g_bias", into, **inputs
+                )
                 affine = (None, None) if weight is None else (g_weight.flatten(), g_bias.flatten())
-                return *by_fit, *affine, None, None, None
+                return into["g_packed"], *by_fit, *affine, None, None, None
             except DeclinedError as reason:
                 decline(str(reason))
 
