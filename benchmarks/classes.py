@@ -14,7 +14,7 @@ from torch.nn.functional import cross_entropy, normalize
 
 import torchscatter as ts
 
-from .timing import alone, cost, header, row, run_parts
+from .timing import header, row
 
 KNOWN, FEATURES, SEEDS = 6, 64, 3
 Scorer = Callable[[Tensor], Tensor]
@@ -124,21 +124,5 @@ def accuracy() -> None:
             row(title, *(f"{np.mean([r[k] for r in results]):.3f}" for k in results[0]))
 
 
-def _head(classes: int, p: int, n: int) -> tuple[float, ...]:
-    labels = torch.arange(n) % classes
-    x = (torch.randn(n, p) + 0.5 * torch.randn(classes, p)[labels]).relu_()
-    detector = ts.OutlierDetector(normalize=True)
-    seconds, peak = cost(lambda: detector.fit(x, classes=labels))
-    stored = sum(t.nbytes for t in detector.state_dict().values())
-    return seconds, peak / 2**20, stored / 2**20, cost(lambda: detector(x[:10_000]))[0]
-
-
-def scaling() -> None:
-    columns = ["fit, s", "peak extra MiB", "stored MiB", "scoring 10,000 rows, s"]
-    header("Large heads, 50,000 rows in float32", ["classes x features", *columns])
-    for classes, p in ((100, 512), (1000, 2048)):
-        row(f"{classes} x {p}", *alone(_head, classes, p, 50_000))
-
-
 if __name__ == "__main__":
-    run_parts(__doc__, accuracy, scaling)
+    accuracy()

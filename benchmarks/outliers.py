@@ -1,7 +1,6 @@
 """Outlier scoring beside MinCovDet, Ledoit-Wolf and IsolationForest, at default settings."""
 
 import argparse
-import functools
 import itertools
 import warnings
 from collections import defaultdict
@@ -18,7 +17,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import torchscatter as ts
 
-from .timing import alone, cost, header, race, row
+from .timing import header, race, row
 
 SCORERS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "torchscatter": lambda x: ts.OutlierDetector().fit(x)(x).numpy(),
@@ -193,17 +192,6 @@ def missing(args: argparse.Namespace) -> None:
     row("mean", *(f"{auc:.4f}" for auc in np.mean(results, 0)))
 
 
-def holes(_: argparse.Namespace) -> None:
-    header("100,000 x 50, power law", ["cells missing", "fit, s", "scoring, s"])
-    rng = np.random.default_rng(0)
-    full = gaussian("power law", 50, rng)(rng.standard_normal((100_000, 50)))
-    for share in (0.15, 0.4):
-        x = np.where(rng.random(full.shape) < share, np.nan, full)
-        detector = ts.OutlierDetector(missing="ignore")
-        times = [cost(functools.partial(call, x))[0] for call in (detector.fit, detector.p_value)]
-        row(f"{share:.0%}", *times)
-
-
 def classic(args: argparse.Namespace) -> None:
     header("Small tables", ["table", "known outliers", "flagged", "others flagged", "AUC"])
     for name, (width, known) in CLASSIC.items():
@@ -211,19 +199,6 @@ def classic(args: argparse.Namespace) -> None:
         detector, odd = ts.OutlierDetector().fit(x), np.isin(np.arange(len(x)) + 1, known)
         flags = detector.predict(x).numpy()
         row(name, len(known), flags[odd].sum(), flags[~odd].sum(), roc_auc_score(odd, detector(x)))
-
-
-def scaling(_: argparse.Namespace) -> None:
-    header("Fitting rows of 32 columns", ["rows", "s", "peak extra memory / input"])
-    for n in (100_000, 1_000_000):
-        row(f"{n:,}", *alone(_fit_rows, n))
-
-
-def _fit_rows(n: int) -> tuple[float, float]:
-    x = np.random.default_rng(0).standard_normal((n, 32))
-    x[: n // 10] += 10
-    seconds, peak = cost(lambda: ts.OutlierDetector().fit(x))
-    return seconds, peak / x.nbytes
 
 
 def speed(_: argparse.Namespace) -> None:
@@ -244,8 +219,8 @@ def main() -> None:
     folders = dict.fromkeys(["adbench", "real_alarms", "missing"], "adbench") | {
         "classic": "classic"
     }
-    tables = clusters, correlations, false_alarms, adbench, real_alarms, classic, speed, scaling
-    parts = {part.__name__: part for part in (*tables, missing, holes)}
+    tables = clusters, correlations, false_alarms, adbench, real_alarms, classic, speed
+    parts = {part.__name__: part for part in (*tables, missing)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--adbench", type=Path, help="a folder of ADBench .npz files")

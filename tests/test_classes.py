@@ -11,7 +11,7 @@ import torch
 
 import torchscatter as ts
 from benchmarks import classes as benchmark
-from torchscatter._detect import classes as fitting
+from torchscatter._detect import moments
 
 from .reference import close
 from .test_detector_state import Both, in_onnx
@@ -157,10 +157,10 @@ def test_normalize_sees_both_direction_and_length(labelled):
 
 
 def test_many_classes_keep_few_axes_and_score_in_chunks(monkeypatch):
-    monkeypatch.setattr(fitting, "_BUDGET", 20 * 32 * 3)
+    monkeypatch.setattr(moments, "_MAX_AXIS_CELLS", 20 * 32 * 3)
     x, y = mixture([60] * 20, 32, 2)
     detector = ts.OutlierDetector().fit(x, classes=y)
-    assert detector.state_dict()["axes"].shape == (32, 20, 3)
+    assert detector._model.gaussians.axes.shape == (32, 20, 3)
     new = mixture([2500] * 20, 32, 2, seed=1)[0]
     close(detector(new)[::100], detector(new[::100]), 1e-10)
     assert 0.003 < share(detector.predict(new)) < 0.02

@@ -12,6 +12,7 @@ from torch.optim.swa_utils import AveragedModel
 import torchscatter as ts
 
 from .reference import close, rows
+from .test_api import FIXTURES
 
 
 def test_a_state_dict_loads_into_a_fresh_or_differently_sized_detector():
@@ -27,9 +28,17 @@ def test_a_damaged_or_later_state_is_refused_and_the_fit_stays():
     x = rows(100, 3)
     detector, state = ts.OutlierDetector().fit(x), ts.OutlierDetector().fit(2 * x).state_dict()
     before = detector(x)
+    released = torch.load(FIXTURES / "detectors-v2.pt", weights_only=True)["plain"]["state"]
     with pytest.raises(RuntimeError, match=r'Missing key.*"whitener"'):
-        detector.load_state_dict({k: v for k, v in state.items() if k != "whitener"})
-    state._metadata[""]["version"] = 3
+        detector.load_state_dict({k: v for k, v in released.items() if k != "whitener"})
+    packed = state["_extra_state"]
+    for damaged in (packed[:-8], packed[:-3], packed[8:], packed.float()):
+        with pytest.raises(RuntimeError, match="damaged"):
+            detector.load_state_dict({"_extra_state": damaged})
+    later = bytearray(packed.numpy().tobytes().replace(b'"format": 3', b'"format": 4'))
+    with pytest.raises(RuntimeError, match="Upgrade"):
+        detector.load_state_dict({"_extra_state": torch.frombuffer(later, dtype=torch.uint8)})
+    state._metadata[""]["version"] = 4
     with pytest.raises(RuntimeError, match="Upgrade"):
         detector.load_state_dict(state)
     assert detector(x).equal(before)

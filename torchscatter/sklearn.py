@@ -43,7 +43,8 @@ class _Wrapper(EmpiricalCovariance):
             raise
         self.location_ = detector.location.numpy().copy()
         self.covariance_ = detector.covariance.numpy()
-        self.precision_ = detector._model.precision().numpy()
+        factor = (detector.whitener / detector.unit[:, None]).numpy()
+        self.precision_ = factor @ factor.T
         self.dist_, self.support_ = detector(rows).numpy(), ~detector.predict(rows).numpy()
         return rows
 
@@ -125,7 +126,7 @@ class RobustOutlierDetector(OutlierMixin, _Wrapper):
         null: str = "empirical",
         contamination: float | str = "auto",
         normalize: bool = False,
-        modes: int = 1,
+        modes: int | str = 1,
         missing: str = "raise",
     ) -> None:
         self.false_alarm_rate, self.standardize, self.alpha = false_alarm_rate, standardize, alpha
@@ -136,7 +137,7 @@ class RobustOutlierDetector(OutlierMixin, _Wrapper):
         """Fit to the rows of ``X``. ``y`` is ignored."""
         rows = self._fit_detector(X)
         if isinstance(self.contamination, str) or self.contamination == 0:
-            self.offset_ = -self.detector_._model.threshold(self.detector_.false_alarm_rate)
+            self.offset_ = -_threshold(self.detector_)
         else:
             self.offset_ = float(np.nanquantile(self._normality(rows), self.contamination))
         return self
@@ -149,7 +150,7 @@ class RobustOutlierDetector(OutlierMixin, _Wrapper):
         return self._normality(self._rows(X))
 
     def _normality(self, rows: np.ndarray) -> np.ndarray:
-        return -np.asarray(self.detector_._comparable_scores(self.detector_._read(rows)))
+        return -np.asarray(self.detector_._comparable_scores(rows))
 
     def decision_function(self, X: Any) -> np.ndarray:
         """Negative for an outlier."""
@@ -162,3 +163,14 @@ class RobustOutlierDetector(OutlierMixin, _Wrapper):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """The accuracy of ``predict``, where ``y`` is -1 for an outlier and +1 otherwise."""
         return float(accuracy_score(y, self.predict(X), sample_weight=sample_weight))
+
+
+def _threshold(detector: OutlierDetector) -> float:
+    """The score at which p-values fall to the rate of false alarms, by bisection."""
+    null = detector._fitted().null
+    low, high = null.law.new_tensor([[-70.0], [700.0]])
+    for _ in range(60):
+        middle = (low + high) / 2
+        flagged = null.p_values(middle.exp()) <= detector.false_alarm_rate
+        low, high = (low, middle) if flagged else (middle, high)
+    return low.exp().item()

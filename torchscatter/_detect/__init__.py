@@ -1,1 +1,1 @@
-"""The mathematics of the outlier detector, on one table at a time, in float64."""
+"""The mathematics of the outlier detector. ``fitting.py`` runs the stages in order."""

@@ -10,26 +10,33 @@ import torch
 from torch import Tensor
 
 from .._math.quantiles import quantile
-from .moments import class_means
+from .data import Data
 
-_ROWS, _CANDIDATES, _STEPS = 4096, 512, 20
+_ROWS_A_MODE = 100  # enough for a mode to show a shape of its own
+_MAX_MODES = 256  # of an automatic choice; the time of a fit grows with them
+_SEARCHED, _CANDIDATES = 4096, 512  # rows, and the starting centres tried among them
+_STEPS = 15  # of Lloyd's iteration; the cells need not be the best ones
 
 
-def find_modes(rows: Tensor, count: int) -> Tensor:
-    """The cell of each of the ``(n, p)`` rows, numbered from 0 with none empty."""
-    generator = torch.Generator("cpu").manual_seed(0)
-    drawn = torch.randperm(len(rows), generator=generator, device="cpu").to(rows.device)
-    sample = rows[drawn[: max(_ROWS, 8 * count)]]
+def find_modes(data: Data) -> Tensor:
+    """The cell of each row, numbered from 0 with none empty."""
+    count = data.options.modes or max(1, min(data.n // _ROWS_A_MODE, _MAX_MODES))
+    sample = data.in_float32(data.take(data.order[: max(_SEARCHED, _ROWS_A_MODE * count)]))
     candidates = sample[: max(_CANDIDATES, 2 * count)]
-    squares = torch.cdist(candidates, sample).square_()
-    apart = squares.where(squares > 1e-12 * squares.median(), math.inf)
+    squares = torch.cdist(candidates, sample[: max(_SEARCHED, 8 * count)]).square_()
+    apart = squares.where(squares > 1e-4 * squares.median(), math.inf)
     floor = quantile(apart.amin(1), 0.5, None).nan_to_num(1.0, 1.0)
     centres = candidates[_choose(squares.add_(floor).log_(), count)]
     for _ in range(_STEPS):
+        data.tick()
         distances, index = torch.cdist(sample, centres).min(1)
-        centres = class_means(sample, index, 1 / (distances.square() + floor), len(centres))
-        centres = centres[index.unique()]
-    return torch.cdist(rows, centres).argmin(1).unique(return_inverse=True)[1]
+        weights = 1 / (distances.square() + floor).unsqueeze(1)
+        sums = torch.zeros_like(centres).index_add_(0, index, sample * weights)
+        centres = (sums / torch.zeros_like(sums[:, :1]).index_add_(0, index, weights))[
+            index.unique()
+        ]
+    nearest = data.map(lambda _, x: torch.cdist(data.in_float32(x), centres).argmin(1))
+    return nearest.unique(return_inverse=True)[1]
 
 
 def _choose(costs: Tensor, count: int) -> list[int]:

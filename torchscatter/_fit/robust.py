@@ -9,9 +9,8 @@ from .._runtime.compat import replace
 from .._solve.options import SolverOptions
 from .bootstrap import bootstrap_alpha
 from .estimator import Coefficients, Fit, Sample, moments, row_weights, solve, split, typical_radius
-from .reweight import CORE, Selection, consistency, select_rows
+from .reweight import CORE, consistency, select_rows
 from .ridge import auto_ridge, training_ridge
-from .starts import is_handful
 from .weights import Tyler, Weight
 
 
@@ -23,8 +22,6 @@ class EstimatorOptions(NamedTuple):
     data_scale: float | None
     reweight: bool
     training: bool = False  # the fit feeds running statistics, while the features still change
-    core: float = CORE  # the share of the rows that reweighting takes to be clean
-    search: bool = False  # reweighting may try many starts
 
 
 class Robust(NamedTuple):
@@ -34,7 +31,6 @@ class Robust(NamedTuple):
     fit: Fit
     alpha: Tensor
     terms: Coefficients
-    selection: Selection | None = None
 
 
 def fit_robust(
@@ -64,28 +60,26 @@ def fit_robust(
         return Robust(sample, fit, alpha, terms)
 
     find_mean = isinstance(center, str)
-    chosen = Selection(
-        *select_rows(
-            directions=sample.directions,
-            radii=sample.radii,
-            counted=sample.counted,
-            distances=fit.distances,
-            x=x,
-            find_mean=find_mean,
-            share=estimator.core,
-            search=estimator.search,
-            group=solver.group,
-        )
+    kept, least, _ = select_rows(
+        directions=sample.directions,
+        radii=sample.radii,
+        counted=sample.counted,
+        distances=fit.distances,
+        x=x,
+        find_mean=find_mean,
+        share=CORE,
+        search=False,
+        group=solver.group,
     )
-    sample = split(x, chosen.kept, "mean" if find_mean else center, solver, signs=adapts)
-    refit = _raised(moments(sample, solver, ridge_for(sample, estimator.ridge)), chosen.least)
+    sample = split(x, kept, "mean" if find_mean else center, solver, signs=adapts)
+    refit = _raised(moments(sample, solver, ridge_for(sample, estimator.ridge)), least)
     refit = replace(
         refit,
-        scale=refit.scale * _trimming(estimator, *x.shape[1:]),
+        scale=refit.scale * consistency(x.shape[2]),
         n_iter=fit.n_iter,
         converged=fit.converged & refit.converged,
     )
-    return Robust(sample, refit, alpha, terms, chosen)
+    return Robust(sample, refit, alpha, terms)
 
 
 def weights_of(result: Robust, estimator: EstimatorOptions) -> Tensor:
@@ -96,13 +90,6 @@ def weights_of(result: Robust, estimator: EstimatorOptions) -> Tensor:
     if isinstance(estimator.weight, Tyler):  # the fit itself needed no unit
         terms = replace(terms, unit=estimator.data_scale or fit.scale.sqrt())
     return row_weights(sample, fit, terms)
-
-
-def _trimming(estimator: EstimatorOptions, n: int, p: int) -> float:
-    """The factor that makes the covariance of the kept rows consistent."""
-    return (
-        consistency(p, estimator.core) if estimator.search and is_handful(n, p) else consistency(p)
-    )
 
 
 def _raised(fit: Fit, least: Tensor) -> Fit:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .._math.roots import inverse_cholesky
+from .kept import kept_moments
 
 _STARTS, _STEPS = 300, 3
 
@@ -54,16 +55,14 @@ def _places(values: Tensor) -> Tensor:
 def _concentrate(
     rows: Tensor, kept: Tensor, absent: Tensor, size: int, blur: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """Move each start, ``(..., starts, n)``, to its nearest rows. Give the best, and distances."""
+    """Take C-steps from each start, ``(..., starts, n)``. Give the best core, and its distances."""
     for step in range(_STEPS + 1):
-        weights = (kept.double() / kept.sum(-1, keepdim=True)).unsqueeze(-2)
-        centred = rows - weights @ rows
-        covariance = (centred.mT * weights) @ centred
+        _, _, centred, covariance = kept_moments(rows, kept.flatten(0, -2))
         covariance.diagonal(0, -2, -1).add_(blur + 1e-5 / rows.shape[1])
         factor = inverse_cholesky(covariance)
-        distances = (centred @ factor).square().sum(-1).nan_to_num(math.inf)
+        distances = (centred @ factor).square().sum(-1).nan_to_num(math.inf).view(kept.shape)
         if step < _STEPS:
             kept = _places(distances.masked_fill(absent, math.inf)).lt(size) & ~absent
     tightness = factor.diagonal(0, -2, -1).log().sum(-1).nan_to_num(-math.inf)
-    best = tightness.argmax(-1)[..., None, None]
+    best = tightness.view(kept.shape[:-1]).argmax(-1)[..., None, None]
     return kept.take_along_dim(best, -2).squeeze(-2), distances.take_along_dim(best, -2).squeeze(-2)

@@ -3,51 +3,39 @@
 import math
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from .. import _options
+from .._detect.data import DetectorOptions, Table
 from .._detect.fitting import fit_model
-from .._detect.model import FORMAT_1, Model
-from .._detect.options import DetectorOptions
+from .._detect.model import Model, margins
 from .._fit import transform
 from .._runtime import compat
 from .._runtime.convert import with_float64
 from .._solve.diagnosis import require
 from .._tables import frames, inputs, labels
-from .._tables.faults import refuse_cells
+from .._tables.faults import OR_IGNORE, refuse_cells
 from .._tables.index import by_row
+from .._tables.source import Source
+from . import stored
 
 _BLAMED = 3  # columns in a report
 _NOT_FOR_SKLEARN = (
     "OutlierDetector is a torch module. In scikit-learn use "
     "torchscatter.sklearn.RobustOutlierDetector or RobustCovariance."
 )
-_OR_IGNORE = ", or build the detector with missing='ignore'"
-
-
-class _Rows(NamedTuple):
-    """Checked rows to score."""
-
-    values: Tensor  # (n, p), in float64, with zero in an absent cell
-    absent: Tensor | None
-    given: Tensor  # in their own shape and dtype
-
-    def shaped(self, result: Tensor) -> Tensor:
-        """One number a row, in the rows' shape; NaN for a row with no cells."""
-        result = result if self.absent is None else result.where(~self.absent.all(1), math.nan)
-        return result.reshape(self.given.shape[:-1])
 
 
 class OutlierDetector(nn.Module):
     """Score rows by their squared distance from the clean part of a sample.
 
-    The fit is ``robust_scatter(x, reweight=True)``, in float64, on columns in comparable
-    units. Data may be a tensor, an array, a nested list, or a pandas, polars or Arrow frame.
-    Whatever has labels is matched by label, and other columns are ignored. Results are
-    tensors on the detector's device.
+    One ellipsoid is ``robust_scatter(x, reweight=True)``, in float64, on columns in comparable
+    units. Data may be a tensor, an array, a memory map, a nested list, or a pandas, polars or
+    Arrow frame. Whatever has labels is matched by label, and other columns are ignored. Results
+    are tensors on the detector's device.
 
     Args:
         false_alarm_rate: ``predict`` flags the rows whose p-value is at most this.
@@ -62,13 +50,13 @@ class OutlierDetector(nn.Module):
             clean data. ``"auto"`` sets aside the rows that stand apart from the others' tail.
         normalize: Score a row's direction and its length apart, which suits deep features.
             ``standardize="auto"`` then leaves the units.
-        modes: How many ellipsoids to fit when there are no classes. A mode can adopt a
-            cluster of outliers, so use it on data that is mostly clean.
+        modes: How many ellipsoids to fit when there are no classes; ``"auto"`` takes one for each
+            100 rows. A mode can adopt a cluster of outliers, so use it on mostly clean data.
         missing: ``"ignore"`` fits and scores each row on the cells that it has. A row with
             none scores NaN and is not flagged.
     """
 
-    _version = 2
+    _version = stored.FORMAT
 
     def __init__(
         self,
@@ -79,7 +67,7 @@ class OutlierDetector(nn.Module):
         null: str = "empirical",
         contamination: float | str = "auto",
         normalize: bool = False,
-        modes: int = 1,
+        modes: int | str = 1,
         missing: str = "raise",
     ) -> None:
         super().__init__()
@@ -89,9 +77,9 @@ class OutlierDetector(nn.Module):
         self.modes, self.missing = modes, missing
         self._fit_options()
         # Not buffers: a fit changes their sizes, and neither an average nor a cast of it is a fit.
-        self._model = Model.empty()
-        self.register_state_dict_post_hook(_save)
-        self.register_load_state_dict_pre_hook(_load)
+        self._model: Model | None = None
+        self._device = torch.empty(0).device
+        self.register_load_state_dict_pre_hook(_migrate)
 
     def _fit_options(self) -> DetectorOptions:
         share = None
@@ -106,14 +94,22 @@ class OutlierDetector(nn.Module):
             empirical=_options.choice("null", self.null, ("empirical", "gaussian")) == "empirical",
             contamination=share,
             normalize=_options.flag("normalize", self.normalize),
-            modes=_options.count("modes", self.modes),
+            modes=None if _options.is_auto(self.modes) else _options.count("modes", self.modes),
             ignore_missing=ignore,
         )
 
     @property
     def fitted(self) -> bool:
         """Whether there is anything to score with."""
-        return self._model.location.numel() > 0
+        return self._model is not None
+
+    def _fitted(self) -> Model:
+        if self._model is None:
+            raise RuntimeError("The detector is not fitted. Call fit(x) or load_state_dict first.")
+        return self._model
+
+    def _empty(self, axes: int = 1) -> Tensor:
+        return torch.empty([0] * axes, dtype=torch.float64, device=self._device)
 
     @property
     def location(self) -> Tensor:
@@ -121,21 +117,22 @@ class OutlierDetector(nn.Module):
 
         With ``normalize``, this and the covariance are those of the rows at unit length.
         """
-        return self._model.location
+        return self._empty() if self._model is None else self._model.units.pivot
 
     @property
     def covariance(self) -> Tensor:
         """``(p, p)``: what scores are measured with; pooled, for classes. Empty before a fit."""
-        return self._model.covariance()
+        return self._empty(2) if self._model is None else self._model.covariance()
 
     def __getattr__(self, name: str) -> Any:
-        if name in FORMAT_1 and "_model" in vars(self):  # release 0.1 had them as buffers
-            return getattr(self._model, name)
+        if name in stored.FORMAT_1 and "_model" in vars(self):  # release 0.1 had them as buffers
+            tensors = {} if self._model is None else stored.as_named(self._model)
+            return tensors.get(name, self._empty(2 if name == "whitener" else 1))
         return super().__getattr__(name)
 
     def reset_parameters(self) -> None:
         """Forget the fit."""
-        self._model = Model.empty(self._model.unit.device)
+        self._model = None
 
     @torch.inference_mode(False)
     @torch.no_grad()
@@ -149,33 +146,26 @@ class OutlierDetector(nn.Module):
             x: The rows.
             mask: ``(n,)``, boolean: True for the rows that count.
             classes: One whole number or string a row. Each class gets an ellipsoid, and some
-                labels may be wrong. A score is then the least, over the classes, of the squared
-                distance plus the log determinant, less the least log determinant.
+                labels may be wrong. A score is then that of the nearest class.
         """
-        options, data, columns = self._fit_options(), inputs.as_sample(x), frames.columns_of(x)
-        if data.ndim != 2:
-            raise ValueError(
-                f"fit takes one table of shape (rows, features), got {tuple(data.shape)}. "
-                "Reshape it, or use robust_scatter for a batch of fits."
-            )
-        data = data.to(with_float64(data.device))
-        counted = _counted_rows(data, x, columns, mask, options.ignore_missing)
-        rows, known, index = (data if counted.all() else data[counted]).double(), None, None
+        options, columns = self._fit_options(), frames.columns_of(x)
+        source = Source.of_table(x)
+        try:
+            counted, holes = source.counted_rows(mask, options.ignore_missing)
+        except TypeError as error:
+            raise TypeError(f"{error} Pass labels as classes=. {_NOT_FOR_SKLEARN}") from None
+        device, known, index = with_float64(counted.device), None, None
         if classes is not None:
-            given = labels.as_labels(by_row(classes, x, "classes"), len(data), counted)
-            index = labels.places_of(given, known := labels.distinct(given), rows.device)
-
-        model = fit_model(rows, index, torch.finfo(inputs.working_dtype(data.dtype)).eps, options)
-        self._model = model._replace(
-            labels=labels.encode(columns, rows.device), classes=labels.encode(known, rows.device)
-        )
+            given = labels.as_labels(by_row(classes, x, "classes"), len(source), counted)
+            index = labels.places_of(given, known := tuple(labels.distinct(given)), device)
+        model = fit_model(Table(source, counted.nonzero()[:, 0].to(device), index, holes), options)
+        self._model, self._device = model._replace(columns=columns, classes=known), device
         return self
 
     def forward(self, x: Any) -> Tensor:
-        """The squared distance of each row of ``(..., p)``: higher is odder. Differentiable."""
-        rows = self._read(x)
-        scores = rows.shaped(self._model.scores(rows.values, rows.absent))
-        return transform.saturate(scores, rows.given.dtype)
+        """The score of each row of ``(..., p)``: higher is odder. Differentiable."""
+        source = self._open(x)
+        return transform.saturate(self._each(source, self._fitted().scores), source.like.dtype)
 
     @torch.no_grad()
     def p_value(self, x: Any) -> Tensor:
@@ -184,16 +174,11 @@ class OutlierDetector(nn.Module):
         It is an estimate until ``calibrate`` has been called. It is meant for new rows:
         those of the fit score lower than new ones would.
         """
-        rows = self._read(x)
-        return rows.shaped(self._tail(self._comparable_scores(rows).flatten()))
+        model = self._fitted()
+        return self._each(self._open(x), lambda *part: model.null.p_values(model.comparable(*part)))
 
-    def _comparable_scores(self, rows: _Rows) -> Tensor:
-        scores = self._model.scores(rows.values, rows.absent)
-        return rows.shaped(self._model.comparable(scores, rows.absent))
-
-    def _tail(self, scores: Tensor) -> Tensor:
-        """The p-values of float64 scores."""
-        return self._model.p_values(scores)
+    def _comparable_scores(self, x: Any) -> Tensor:
+        return self._each(self._open(x), self._fitted().comparable)
 
     def predict(self, x: Any) -> Tensor:
         """True for each row whose p-value is at most ``false_alarm_rate``."""
@@ -208,7 +193,7 @@ class OutlierDetector(nn.Module):
             clean_x: Clean rows that the fit has not seen. With ``m`` of them, the smallest
                 p-value is ``1 / (m + 1)``.
         """
-        scores = self._comparable_scores(self._read(clean_x)).flatten()
+        model, scores = self._fitted(), self._comparable_scores(clean_x).flatten()
         scores = scores[~scores.isnan()]
         needed = math.ceil(round(1 / self.false_alarm_rate, 9)) - 1
         if len(scores) == 0:
@@ -219,23 +204,37 @@ class OutlierDetector(nn.Module):
                 f"{self.false_alarm_rate}. Pass at least {needed}.",
                 stacklevel=4,
             )
-        self._model = self._model._replace(calibration=scores.sort().values)
+        self._model = model._replace(null=model.null._replace(calibration=scores.sort().values))
         return self
+
+    @torch.no_grad()
+    def classify(self, x: Any) -> Any:
+        """The label of the class that suits each row best, or else the number of its mode.
+
+        Whole numbers come as a tensor, and strings as a NumPy array of objects.
+        """
+        model = self._fitted()
+        if model.classes is None and self.modes == 1 and len(model.gaussians.offsets) == 1:
+            raise RuntimeError("classify needs classes or modes. Call fit(x, classes=...) first.")
+        best = self._each(self._open(x), lambda *part: model.costs(*part).argmin(1).double())
+        if best.isnan().any():
+            raise ValueError("A row of x has no cells, and so no class. Leave such rows out.")
+        return best.long() if model.classes is None else labels.at(model.classes, best.long())
 
     def label_scores(self, x: Any, classes: Any) -> Tensor:
         """How much better another class explains each row than its own label does.
 
-        Higher means that the label is more likely wrong. Above zero, another class is nearer.
+        Higher means that the label is more likely wrong. Above zero, ``classify`` differs from it.
         """
-        rows, model = self._read(x), self._model
-        if (known := labels.decode(model.classes)) is None:
+        source, model = self._open(x), self._fitted()
+        if model.classes is None:
             raise RuntimeError("label_scores needs classes. Call fit(x, classes=...) first.")
-        if isinstance(classes, Tensor) and classes.shape == rows.given.shape[:-1]:
+        if isinstance(classes, Tensor) and classes.shape == source.shape[:-1]:
             classes = classes.flatten()
-        given = labels.as_labels(by_row(classes, x, "classes"), len(rows.values))
-        own = labels.places_of(given, known, rows.values.device)
-        scores = rows.shaped(model.label_scores(rows.values, rows.absent, own))
-        return _saturated(scores, rows.given.dtype)
+        given = labels.as_labels(by_row(classes, x, "classes"), len(source))
+        own = labels.places_of(given, model.classes, self._device)
+        scores = self._each(source, lambda *part: margins(model.costs(*part[:2]), part[2]), own)
+        return _saturated(scores, source.like.dtype)
 
     @torch.no_grad()
     def explain(self, x: Any) -> Tensor:
@@ -244,9 +243,8 @@ class OutlierDetector(nn.Module):
         The result is ``(..., p)``, in the order of the fitted columns. It is in standard
         deviations, so a clean cell is mostly within 3 of zero. A missing cell gives NaN.
         """
-        rows = self._read(x)
-        residuals = self._model.explain(rows.values, rows.absent)
-        return _saturated(residuals.reshape(rows.given.shape), rows.given.dtype)
+        source = self._open(x)
+        return _saturated(self._each(source, self._fitted().explain), source.like.dtype)
 
     @torch.no_grad()
     def report(self, frame: Any) -> Any:
@@ -260,46 +258,80 @@ class OutlierDetector(nn.Module):
                 f"report takes a pandas, polars or Arrow frame, got {type(frame).__name__}. For "
                 "other data call the detector, p_value and explain."
             )
-        x = self._read(frame).given  # the frame is converted once
+        x = self._open(frame)  # the frame is converted once
         scores, p_values = self(x).cpu().numpy(), self.p_value(x).cpu().numpy()
         columns = {"score": scores, "p_value": p_values, "flag": p_values <= self.false_alarm_rate}
         own = frames.labels_of(frame) or ()
         by_text = {str(label): label for label in own}
-        names = [by_text[text] for text in labels.decode(self._model.labels) or ()] or own
+        names = [by_text[text] for text in self._fitted().columns or ()] or own
         sizes, worst = self.explain(x).abs().nan_to_num(-1).topk(min(_BLAMED, len(names)))
         for k, places in enumerate(worst.where(sizes >= 0, -1).T.tolist()):
             columns[f"blame_{k + 1}"] = [None if place < 0 else names[place] for place in places]
         return frames.like(frame, columns)
 
-    def _read(self, data: Any) -> _Rows:
-        if not self.fitted:
-            raise RuntimeError("The detector is not fitted. Call fit(x) or load_state_dict first.")
-        model, plain = self._model, isinstance(data, Tensor)
-        x = inputs.as_rows(data, len(model.unit), None if plain else labels.decode(model.labels))
-        rows = x.to(model.unit.device).double().reshape(-1, x.shape[-1])
-        if compat.is_exporting():  # such a graph cannot raise, and gives NaN
-            return _Rows(rows, None, x)
-        ignoring = (self.missing == "ignore" or model.tails.numel()) and not model.length.numel()
-        bad = rows.isinf() if ignoring else ~rows.isfinite()
-        if torch.compiler.is_compiling() or not compat.is_plain_eager(rows):
-            message = f"A row holds NaN or infinity. Remove such rows{_OR_IGNORE}."
-            rows = require(rows.unsqueeze(0), ~bad.unsqueeze(0), message).squeeze(0)
-        elif bad.any():
-            refuse_cells(rows, bad, data, labels.decode(model.labels), _OR_IGNORE)
-        if ignoring and (absent := rows.isnan()).any():
-            return _Rows(rows.where(~absent, 0), absent, x)
-        return _Rows(rows, None, x)
+    def _open(self, data: Any) -> Source:
+        model = self._fitted()
+        if isinstance(data, Source):
+            return data
+        source = Source(data, model.columns)
+        inputs.check_width(source.shape, len(model.units.unit))
+        return source
+
+    def _each(self, source: Source, function: Callable[..., Tensor], *by_row: Tensor) -> Tensor:
+        """``function(rows, absent, *by_row)``, a chunk at a time, in the shape of the rows.
+
+        The rows are checked, and are in float64 with zero in an absent cell. One with no cells
+        gets NaN.
+        """
+        model, results = self._fitted(), []
+        ignoring = self.missing == "ignore" or model.null.tails is not None
+        ignoring = ignoring and model.units.length is None and model.gaussians.background is None
+        for at in source.chunks(model.gaussians.row_width):
+            rows, absent = source.take(at).to(self._device).double(), None
+            bad = rows.isinf() if ignoring else ~rows.isfinite()
+            if compat.is_exporting():  # such a graph cannot raise, and gives NaN
+                ignoring = False
+            elif torch.compiler.is_compiling() or not compat.is_plain_eager(rows):
+                message = f"A row holds NaN or infinity. Remove such rows{OR_IGNORE}."
+                rows = require(rows.unsqueeze(0), ~bad.unsqueeze(0), message).squeeze(0)
+            else:
+                refuse_cells(rows, bad, source.given, model.columns, OR_IGNORE, at.start)
+            if ignoring and (holes := rows.isnan()).any():
+                rows, absent = rows.where(~holes, 0), holes
+            result = function(rows, absent, *(values[at] for values in by_row))
+            if absent is not None and result.ndim == 1:
+                result = result.where(~absent.all(1), math.nan)
+            results.append(result)
+        joined = results[0] if len(results) == 1 else torch.cat(results)
+        return joined.reshape((*source.shape[:-1], *joined.shape[1:]))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         def moved(tensor: Tensor) -> Tensor:
             result = fn(tensor)
             return result if result.dtype == tensor.dtype else tensor.to(result.device)
 
-        target = fn(self._model.unit.new_empty(0, dtype=torch.float32)).device
-        with torch.inference_mode(False):
-            able = with_float64(target) == target
-            self._model = Model(*map(moved if able else Tensor.cpu, self._model))
+        # An unfitted detector has nothing to copy, even from the meta device.
+        origin = "cpu" if self._model is None and self._device.type == "meta" else self._device
+        target = fn(torch.empty(0, dtype=torch.float32, device=origin)).device
+        self._device = with_float64(target)
+        if self._model is not None:
+            with torch.inference_mode(False):
+                move = moved if self._device == target else Tensor.cpu
+                self._model = stored.map_tensors(move, self._model)
         return super()._apply(fn, recurse)
+
+    def get_extra_state(self) -> Tensor:
+        """The fit, as bytes. ``state_dict`` calls this."""
+        if self._model is None or self._device.type == "meta":
+            return torch.empty(0, dtype=torch.uint8, device="cpu")
+        return stored.pack(stored.as_named(self._model))
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Take over such a fit. ``load_state_dict`` calls this."""
+        device = with_float64(state.device) if self._device.type == "meta" else self._device
+        with torch.inference_mode(False):
+            self._model = stored.from_named(stored.unpack(state), device) if len(state) else None
+        self._device = device
 
     def __sklearn_tags__(self) -> None:
         raise TypeError(_NOT_FOR_SKLEARN)
@@ -313,38 +345,11 @@ class OutlierDetector(nn.Module):
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
 
 
-def _counted_rows(
-    data: Tensor, x: Any, columns: frames.Columns, mask: Any, ignore_missing: bool
-) -> Tensor:
-    """Which rows of ``data``, the numbers of ``x``, to fit. They are checked."""
-    counted = torch.ones_like(data[:, 0], dtype=torch.bool)
-    if mask is not None:
-        try:
-            counted = inputs.as_mask(mask, data.shape[:1], data, x)
-        except TypeError as error:
-            raise TypeError(f"{error} Pass labels as classes=. {_NOT_FOR_SKLEARN}") from None
-    bad = data.isinf() if ignore_missing else ~data.isfinite()
-    refuse_cells(data, bad & counted.unsqueeze(1), x, columns, _OR_IGNORE)
-    if ignore_missing:
-        observed = ~data.isnan() & counted.unsqueeze(1)
-        if empty := (~observed.any(0)).nonzero()[:, 0].tolist():
-            names = frames.some_of([columns[k] if columns else k for k in empty])
-            raise ValueError(f"The columns {names} of x have no value. Drop them.")
-        counted = observed.any(1)
-    if (count := int(counted.sum())) < 2:
-        raise ValueError(f"x has {count} rows that count. Pass at least two.")
-    return counted
-
-
 def _saturated(values: Tensor, dtype: torch.dtype) -> Tensor:
     return transform.saturate(values.clamp_min(torch.finfo(dtype).min), dtype)
 
 
-def _save(detector: OutlierDetector, state: dict[str, Any], prefix: str, _: Any) -> None:
-    state.update({prefix + name: tensor for name, tensor in detector._model._asdict().items()})
-
-
-def _load(
+def _migrate(
     detector: OutlierDetector,
     state: dict[str, Any],
     prefix: str,
@@ -353,17 +358,11 @@ def _load(
     missing_keys: list[str],
     *_: Any,
 ) -> None:
-    """The keys tell the format, since metadata is often lost on the way."""
-    _options.check_format("OutlierDetector", metadata.get("version", 1), detector._version)
-    found = {name: state.pop(prefix + name) for name in Model._fields if prefix + name in state}
-    wanted = FORMAT_1 if set(found) <= set(FORMAT_1) else Model._fields
-    if absent := [prefix + name for name in wanted if name not in found]:
+    """Bring formats 1 and 2 up to date. The keys tell them, since metadata is often lost."""
+    _options.check_format("OutlierDetector", metadata.get("version", 1), stored.FORMAT)
+    found = {name: state.pop(prefix + name) for name in stored.FORMAT_2 if prefix + name in state}
+    wanted = stored.FORMAT_1 if set(found) <= set(stored.FORMAT_1) else stored.FORMAT_2
+    if found and (absent := [prefix + name for name in wanted if name not in found]):
         missing_keys += absent
-        return
-    device = detector._model.unit.device
-    if device.type == "meta" or metadata.get("assign_to_params_buffers"):
-        device = with_float64(found["unit"].device)
-    with torch.inference_mode(False):
-        empty = Model.empty(device)
-        copies = {name: t.detach().to(getattr(empty, name), copy=True) for name, t in found.items()}
-        detector._model = empty._replace(**copies)
+    elif found:
+        state[prefix + "_extra_state"] = stored.pack(found).to(found["unit"].device)

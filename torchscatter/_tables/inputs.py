@@ -74,12 +74,16 @@ def as_square(data: Any, name: str, columns: Columns = None) -> Tensor:
 def as_rows(data: Any, width: int, columns: Columns) -> Tensor:
     """Rows to transform: ``(..., width)``. Labelled features are put in the fitted order."""
     x = as_tensor(data, columns=columns)
-    if x.ndim == 0 or x.shape[-1] != width:
-        raise ValueError(
-            f"x must have {width} features on its last axis, as fitted, but has shape "
-            f"{tuple(x.shape)}."
-        )
+    check_width(tuple(x.shape), width)
     return x
+
+
+def check_width(shape: tuple[int, ...], width: int) -> None:
+    """Refuse rows that have not the fitted number of features."""
+    if not shape or shape[-1] != width:
+        raise ValueError(
+            f"x must have {width} features on its last axis, as fitted, but has shape {shape}."
+        )
 
 
 def check_feature_count(p: int) -> None:

@@ -1,6 +1,5 @@
 """Class labels: any whole numbers or strings, and their places in a stored list."""
 
-import json
 from collections.abc import Sequence
 from typing import Any
 
@@ -64,12 +63,8 @@ def places_of(labels: Sequence[Label], known: Sequence[Label], device: torch.dev
     return torch.tensor([places[label] for label in labels], dtype=torch.int64, device=device)
 
 
-def encode(names: Sequence[Any] | None, device: torch.device) -> Tensor:
-    """Names as the bytes of a JSON list, which a state dict can hold."""
-    text = list(json.dumps(names).encode()) if names else []
-    return torch.tensor(text, dtype=torch.uint8, device=device)
-
-
-def decode(text: Tensor) -> tuple[Any, ...] | None:
-    """The inverse of ``encode``."""
-    return tuple(json.loads(bytes(text.tolist()))) if len(text) else None
+def at(known: Sequence[Label], places: Tensor) -> Any:
+    """The inverse of ``places_of``: a tensor if the labels fit one, or else an array of objects."""
+    if all(isinstance(label, int) and abs(label) < 2**63 for label in known):
+        return torch.tensor(known, device=places.device)[places]
+    return np.array(known, dtype=object)[places.cpu().numpy()]

@@ -28,7 +28,7 @@ class Results:
         rows = rows.to(detector.location.device).double()
         finite = rows.isfinite().all(-1)
         scores = detector(rows.where(finite.unsqueeze(-1), 0))
-        p_values = detector._tail(scores).where(finite, 0)
+        p_values = detector._fitted().null.p_values(scores).where(finite, 0)
         self._batches.append(torch.stack([scores.where(finite, math.inf), p_values], 1).cpu())
 
     def _table(self) -> Tensor:

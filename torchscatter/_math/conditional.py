@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-_AT_ONCE = 2**22  # numbers
+_AT_ONCE = 2**21  # numbers in the largest temporary
 
 
 def _blocks(absent: Tensor, precision: Tensor) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
@@ -22,24 +22,25 @@ def _blocks(absent: Tensor, precision: Tensor) -> Iterator[tuple[Tensor, Tensor,
             yield rows, columns, torch.linalg.inv_ex(block).inverse
 
 
-def fill(rows: Tensor, absent: Tensor, precision: Tensor) -> Tensor:
-    """The rows with conditional means in their absent cells. Differentiable."""
-    return expect(rows, absent, precision, None)[0]
+def fill(rows: Tensor, absent: Tensor, precision: Tensor, total: Tensor | None = None) -> Tensor:
+    """The rows with conditional means in their absent cells: the E-step. Differentiable.
 
-
-def expect(
-    rows: Tensor, absent: Tensor, precision: Tensor, counted: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """``fill``, and the sum of the conditional covariances of the ``counted`` rows."""
-    filled, lost = rows.where(~absent, 0), torch.zeros_like(precision)
-    pull = filled @ precision
+    The conditional covariance of each row is added to ``total``, ``(p, p)``.
+    """
+    filled = rows.where(~absent, 0)
+    gradient = filled @ precision
     for at, columns, covariance in _blocks(absent, precision):
-        filled[at, columns] = -(covariance @ pull[at, columns].unsqueeze(2)).squeeze(2)
-        if counted is not None:
+        filled[at, columns] = -(covariance @ gradient[at, columns].unsqueeze(2)).squeeze(2)
+        if total is not None:
             places = columns.unsqueeze(2) * len(precision) + columns.unsqueeze(1)
-            shares = covariance * counted[at].unsqueeze(2)
-            lost.view(-1).index_add_(0, places.flatten(), shares.flatten())
-    return filled, lost
+            total.view(-1).index_add_(0, places.flatten(), covariance.flatten())
+    return filled
+
+
+def distances(rows: Tensor, absent: Tensor, precision: Tensor) -> Tensor:
+    """The squared distance of each row, on the cells that it has."""
+    filled = fill(rows, absent, precision)
+    return (filled @ precision * filled).sum(1).clamp_min(0)
 
 
 def residuals(rows: Tensor, absent: Tensor | None, precision: Tensor) -> Tensor:
