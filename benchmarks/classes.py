@@ -46,7 +46,7 @@ def train(model: nn.Module, x: Tensor, labels: Tensor, steps: int = 400) -> None
 
 def mahalanobis(features: Tensor, labels: Tensor) -> Scorer:
     """Lee, Lee, Lee and Shin (2018): the nearest class mean, under the pooled covariance."""
-    means = torch.stack([features[labels == k].mean(0) for k in range(KNOWN)])
+    means = torch.stack([features[labels == k].mean(0) for k in labels.unique()])
     precision = torch.linalg.pinv((features - means[labels]).T.cov(), hermitian=True)
     return lambda f: ((f[:, None] - means) @ precision * (f[:, None] - means)).sum(2).amin(1)
 
