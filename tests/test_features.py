@@ -91,7 +91,9 @@ def test_automatic_modes_serve_a_table_with_natural_groups():
     detector = ts.OutlierDetector(modes="auto").fit(x)
     assert 0.003 < share(detector.predict(new)) < 0.025
     assert detector.predict((x[:750].mean(0) + x[750:].mean(0)) / 2)
-    assert ts.OutlierDetector(modes="auto").fit(x[:50])(x).equal(ts.OutlierDetector().fit(x[:50])(x))
+    assert (
+        ts.OutlierDetector(modes="auto").fit(x[:50])(x).equal(ts.OutlierDetector().fit(x[:50])(x))
+    )
 
 
 def test_a_clear_group_in_a_small_table_is_flagged():

@@ -81,7 +81,7 @@ def check_metrics(metrics, stage, x, suffix=""):
 
 
 def has_hooks(model):
-    return any(module._forward_hooks for module in model.modules())
+    return any(module._forward_hooks or module._forward_pre_hooks for module in model.modules())
 
 
 @pytest.mark.parametrize("features", ["backbone", lambda model, batch: model.backbone(batch)])
@@ -139,7 +139,7 @@ def test_checkpoint_and_resume(saving, tmp_path):
     path = min(tmp_path.glob("epoch=0*"))
     trainer(second, max_epochs=2).fit(Model(), data, loader(CLEAN), ckpt_path=path)
     torch.testing.assert_close(second.detector.state_dict(), first.detector.state_dict())
-    assert torch.load(path, weights_only=True)["callbacks"][first.state_key]["format"] == 2
+    assert torch.load(path, weights_only=True)["callbacks"][first.state_key]["format"] == 3
     if not saving:
         trainer(third).predict(Model(), loader(MIXED), ckpt_path=checkpoints.best_model_path)
         close(third.scores, first.detector(Model().backbone(MIXED)), 1e-5)
@@ -151,7 +151,7 @@ def test_a_stored_state_of_format_1_loads():
     scoring.load_state_dict(stored["state"])
     close(scoring.detector(stored["input"]), stored["output"], 1e-12)
     with pytest.raises(RuntimeError, match="Upgrade"):
-        scoring.load_state_dict({**stored["state"], "format": 3})
+        scoring.load_state_dict({**stored["state"], "format": 4})
 
 
 def test_a_stored_state_of_format_2_gives_the_results_that_it_gave():
@@ -187,7 +187,7 @@ def test_the_reservoir_is_bounded_seeded_and_uniform():
 @pytest.mark.parametrize(("shape", "axes"), [((50, 7, 3), 1), ((50, 3, 4, 4), (2, 3))])
 def test_sequences_and_maps_are_averaged(shape, axes):
     x = torch.randn(shape)
-    scoring = OutlierScoring("0").fit(nn.Sequential(nn.Identity()), loader(x))
+    scoring = OutlierScoring("0", pool="mean").fit(nn.Sequential(nn.Identity()), loader(x))
     close(
         scoring.detector(x.mean(axes)), ts.OutlierDetector().fit(x.mean(axes))(x.mean(axes)), 1e-5
     )

@@ -5,6 +5,7 @@ from types import ModuleType as _ModuleType
 
 from . import functional, theory
 from ._estimate import ScatterEstimate
+from ._features.extract import extract_features
 from ._fit.weights import Huber, StudentT, Tyler
 from ._kernels.backend import use_backend
 from ._nn.batchnorm import convert_batchnorm
@@ -25,6 +26,7 @@ __all__ = [
     "StudentT",
     "Tyler",
     "convert_batchnorm",
+    "extract_features",
     "functional",
     "mahalanobis",
     "robust_scatter",

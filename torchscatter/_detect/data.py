@@ -67,7 +67,7 @@ class Data:
         self.copies: Tensor | None = None  # (n,): the same number for copies of a row
         self.imputation: Imputation | None = None
 
-        rows = source.take(places[self.order[: self.sample_size]]).to(self.device)
+        rows = source.take(places[self.order[: 2 * chunk_rows(self.p)]]).to(self.device)
         eps, scaling = torch.finfo(working_dtype(rows.dtype)).eps, options.standardize
         self.units, embedding = fit_units(rows.double(), eps, options.normalize, scaling)
         self._embedding = embedding and not options.ignore_missing

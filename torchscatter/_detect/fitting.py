@@ -15,7 +15,7 @@ from .data import Data, DetectorOptions, Table
 from .imputation import impute, readmit
 from .model import Gaussians, Model
 from .modes import find_modes
-from .moments import fit_gaussians, regularisation_for
+from .moments import class_moments, fit_gaussians, regularisation_for, with_lda
 from .selection import select_one, select_several
 from .suspects import GROUP, find_suspects
 
@@ -42,11 +42,12 @@ def fit_model(table: Table, options: DetectorOptions, again: bool = False) -> Mo
 
         added = regularisation_for(data, data.distinct(kept))
         impute(data, kept, added)
-        fit = fit_gaussians(data, kept, added, final=True)
+        found = class_moments(data, kept.nonzero()[:, 0])
+        fit = with_lda(fit_gaussians(data, kept, found, added), found, added, data)
         bar.update()
 
         if distances is None or data.holes:
-            trial = held_out.by_folds(data, kept, tested, added)
+            trial = held_out.by_folds(data, kept, tested, found, added)
         else:
             trial = held_out.by_downdating(data, fit, kept, tested, added.ridge, distances)
         fitted_null, odd = _fit_null(data, fit, trial)

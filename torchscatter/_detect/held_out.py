@@ -14,7 +14,7 @@ from .._tables.source import chunk_rows
 from .data import Data
 from .imputation import impute
 from .model import Gaussians
-from .moments import Regularisation, fit_gaussians
+from .moments import Moments, Regularisation, class_moments, fit_gaussians
 
 _FOLDS = 10  # a fit without a tenth of the rows scores much as the whole one does
 
@@ -55,7 +55,9 @@ def by_downdating(
     return HeldOut(tested, scores, distances, law)
 
 
-def by_folds(data: Data, kept: Tensor, tested: Tensor, added: Regularisation) -> HeldOut:
+def by_folds(
+    data: Data, kept: Tensor, tested: Tensor, found: Moments, added: Regularisation
+) -> HeldOut:
     """Cross-validation. Each fold takes its share of every class, and copies stay together."""
     groups = data.order.argsort() if data.copies is None else data.copies
     strata = torch.full_like(groups, -1).scatter_reduce_(
@@ -72,7 +74,13 @@ def by_folds(data: Data, kept: Tensor, tested: Tensor, added: Regularisation) ->
             others = kept
         data.imputation = None  # a warm start would remember the fold
         impute(data, others, added)
-        fit, data.imputation = fit_gaussians(data, others, added, final=False), imputation
+        if data.features and len(
+            fold := (kept & ~others).nonzero()[:, 0]
+        ):  # a ridge hides rounding
+            moments = found.without(class_moments(data, fold))
+        else:
+            moments = class_moments(data, others.nonzero()[:, 0])
+        fit, data.imputation = fit_gaussians(data, others, moments, added), imputation
         for at in tested[folds[tested] == k].split(chunk_rows(fit.row_width)):
             rows = data.read(at)[0].double()
             absent = rows.isnan() if data.holes else None

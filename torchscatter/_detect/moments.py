@@ -31,6 +31,19 @@ class Moments(NamedTuple):
     means: Tensor  # (k, p)
     pooled: Tensor  # (p, p): the covariance within the classes
 
+    @property
+    def freedom(self) -> Tensor:
+        """What ``pooled`` was divided by."""
+        return self.sizes.sum() - (self.sizes > 0).sum() + 1
+
+    def without(self, part: "Moments") -> "Moments":
+        """Those of the other rows (Chan, Golub and LeVeque, 1979)."""
+        sizes, gaps = self.sizes - part.sizes, self.means - part.means
+        shifts = gaps * (part.sizes / sizes.clamp_min(1) * (sizes > 0)).unsqueeze(1)
+        scatter = self.pooled * self.freedom - part.pooled * part.freedom
+        rest = Moments(sizes, self.means + shifts, scatter - (shifts.T * self.sizes) @ gaps)
+        return rest._replace(pooled=rest.pooled / rest.freedom)
+
 
 class Regularisation(NamedTuple):
     """What a fit adds to a covariance. The folds of a fit share it."""
@@ -69,8 +82,8 @@ def moments_of(chunks: Iterable[tuple[Tensor, Tensor, Tensor]], origins: Tensor)
         sizes.index_add_(0, index, weights.double())
         sums.index_add_(0, index, rows.mul_(weights.unsqueeze(1)))
     shifts = sums / sizes.clamp_min(1e-300).unsqueeze(1)
-    scatter.addmm_(shifts.T, sums.double(), alpha=-1)
-    return Moments(sizes, origins + shifts, scatter / (sizes.sum() - (sizes > 0).sum() + 1))
+    found = Moments(sizes, origins + shifts, scatter.addmm_(shifts.T, sums.double(), alpha=-1))
+    return found._replace(pooled=found.pooled / found.freedom)
 
 
 def class_moments(data: Data, at: Tensor) -> Moments:
@@ -81,12 +94,12 @@ def class_moments(data: Data, at: Tensor) -> Moments:
     return found._replace(pooled=found.pooled + data.imputation_covariance)
 
 
-def fit_gaussians(data: Data, kept: Tensor, added: Regularisation, final: bool) -> Gaussians:
+def fit_gaussians(data: Data, kept: Tensor, found: Moments, added: Regularisation) -> Gaussians:
     """Each class's covariance is a sum of its own and the pooled one. An empty class is far away.
 
     A table's classes count their volumes. Those of features are judged against the background.
     """
-    sizes, means, pooled = found = class_moments(data, kept.nonzero()[:, 0])
+    sizes, means, pooled = found
     ridge = _feature_ridge(pooled) if data.features else added.ridge
     whitener = inverse_cholesky(base := added._replace(ridge=ridge).apply(pooled) * data.trimming)
     location, ones = sizes @ means / sizes.sum(), torch.ones_like(sizes)
@@ -109,8 +122,7 @@ def fit_gaussians(data: Data, kept: Tensor, added: Regularisation, final: bool) 
     total = torch.addmm(pooled, between.T, between)
     background = inverse_cholesky(base + (1 - ridge) * total)
     background /= dot(total.float() @ background.float(), background).sum().sqrt()
-    fit = fit._replace(axes=axes, background=background)
-    return _with_lda(fit, found, added, data) if final and data.labelled else fit
+    return fit._replace(axes=axes, background=background)
 
 
 def _class_roots(data: Data, kept: Tensor, found: Moments, ridge: float, start: Tensor) -> Tensor:
@@ -166,8 +178,10 @@ def discriminant(found: Moments, added: Regularisation) -> Tensor:
     return torch.cat([-2 * weights, biases.unsqueeze(0)])
 
 
-def _with_lda(fit: Gaussians, found: Moments, added: Regularisation, data: Data) -> Gaussians:
-    """The linear and the quadratic cost are weighed by the median lead of the best class."""
+def with_lda(fit: Gaussians, found: Moments, added: Regularisation, data: Data) -> Gaussians:
+    """Labels of features get a linear cost too. The costs are weighed by the best class's lead."""
+    if not (data.features and data.labelled):
+        return fit
     linear = discriminant(found._replace(means=found.means - fit.location), added)
     rows = data.take(data.order[:512]).double()  # they give a median to within 5%
     own, other = (

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import nn
 
+from .._features.state import observing
 from .._runtime.compat import AnyBatchNorm
 from .layer import RobustScatter
-from .passes import inputs_of, observing
 
 
 @torch.no_grad()
@@ -38,7 +38,8 @@ def update_running_stats(
                 norm.reset_running_stats()
         inputs = None
         with observing(model, training=None if any(norm.training for norm in norms) else True):
-            for inputs in map(inputs_of, loader):
+            for inputs in loader:
+                inputs = inputs[0] if isinstance(inputs, (list, tuple)) else inputs
                 model(inputs if device is None else inputs.to(device))
         if inputs is None:
             raise ValueError("The loader gave no batches. Pass one that is not used up.")

@@ -1,7 +1,6 @@
 """The callback."""
 
 import contextlib
-import functools
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
@@ -9,37 +8,37 @@ from typing import Any
 
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
-from lightning.pytorch.utilities import move_data_to_device
-from lightning_utilities import apply_to_collection
 from torch import Tensor, nn
 
 from .. import _options
+from .._features import state
+from .._features.batches import Samples, count_samples, moved
+from .._features.extract import all_features, each_batch
+from .._features.pooling import Pool
+from .._features.sources import Classes, Features, check_sources
+from .._features.tap import Tap
 from .._nn.detector import OutlierDetector
-from .._nn.passes import inputs_of, observing
-from .._tables.labels import Label
 from . import _loaders, _ranks, _weights
-from ._features import Tap, count_samples, require_one_row_each
-from ._inputs import DEFAULT_ROWS
+from ._held import DEFAULT_ROWS
 from ._reservoir import Reservoir, Rows
 from ._results import Results
-from ._sources import Classes, Features, check_sources, read_labels
 from ._training import TrainingSample
 
-_FORMAT = 2
+_FORMAT = 3
 
 
 class OutlierScoring(Callback):
     """Fit an ``OutlierDetector`` to a model's training features, and score other data.
 
-    The detector is refitted before each validation and after each epoch, on a sample of the
-    training data, passed through the weights and the mode that will score. Validation and test
+    It only watches: training is the same to the bit without it. The detector is refitted
+    before each validation and checkpoint and after each epoch, on a sample of the training
+    inputs, passed through the weights and the mode that will score. Validation and test
     log ``val_outlier_score``, the mean score, and ``val_outlier_share``, the share flagged
     (``test_`` likewise). With several dataloaders the keys end in ``/dataloader_idx_K``.
 
     Args:
         features: The name of a submodule, whose first output in each step is taken, or a
             function of ``(module, batch)`` or its import path, which is called in eval mode.
-            Sequences are averaged over time, and ``(N, C, H, W)`` over the positions.
         detector: The detector to fit, or an already fitted one to score with.
         calibration_share: The share of the sample to hold out of each fit and calibrate on.
             Use it only if the training data is clean.
@@ -51,6 +50,7 @@ class OutlierScoring(Callback):
             batch or its import path. Each class then gets an ellipsoid and a fair part of the
             sample, and the default detector has ``normalize=True``.
         refit: False leaves a fitted detector as it is, in training and when a checkpoint loads.
+        pool: How sequences and maps become rows, as in ``extract_features``.
 
     Attributes:
         detector: The same on every rank.
@@ -73,6 +73,7 @@ class OutlierScoring(Callback):
         name: str = "outlier",
         classes: Classes | None = None,
         refit: bool = True,
+        pool: Pool = "auto",
     ) -> None:
         check_sources(features, classes)
         self.detector = (
@@ -83,25 +84,25 @@ class OutlierScoring(Callback):
         self.p_values: Tensor | list[Tensor] = []
         self.flags: Tensor | list[Tensor] = []
         self.indices: list[Any] = []
-        self._tap, self._classes = Tap(features), classes
+        self._tap, self._classes = Tap(features, pool), classes
         self._size = _options.count("max_rows", max_rows, 2), _options.count("seed", seed, 0)
         self._training = TrainingSample(self._tap, classes, *self._size)
         self._calibration_share = _options.number("calibration_share", calibration_share, 0.9)
         self._stale = False  # whether there has been training since the last fit
-        self._fitted_weights: list[float] = []
+        self._fitted_weights: list[float] | None = None
+        self._eager = contextlib.ExitStack()
         self._results: dict[int, Results] = defaultdict(Results)
 
     def fit(self, module: nn.Module, dataloader: Iterable[Any]) -> "OutlierScoring":
         """Fit in one pass, in eval mode and without training, as for a frozen backbone.
 
-        For a named submodule this calls ``module(batch)``, or ``module(batch[0])`` on a list
-        or tuple. In a distributed program every rank must call it, with its share of the data.
+        Batches are passed as in ``extract_features``. In a distributed program every rank must
+        call it, with its share of the data.
         """
-        reservoir, room = Reservoir(*self._size), _loaders.rows_before_padding(dataloader)
-        for position, (rows, labels) in enumerate(self._pass(module, dataloader)):
-            reservoir.add(rows[:room], labels and labels[:room], position)
-            room = room and max(0, room - len(rows))
-        self._fit_to(reservoir.pooled())
+        reservoir = Reservoir(*self._size)
+        with self._pooling_anew(), _precision_of(module):
+            each_batch(module, dataloader, self._tap, self._classes, reservoir.add)
+            self._fit_to(reservoir.pooled())
         return self
 
     def mislabelled(self, module: nn.Module, dataloader: Any) -> tuple[Tensor, Tensor]:
@@ -112,40 +113,28 @@ class OutlierScoring(Callback):
         """
         if self._classes is None:
             raise RuntimeError("mislabelled needs labels. Build the callback with classes=.")
-        if not _loaders.is_map_style(dataloader) or dataloader.batch_sampler is None:
-            raise TypeError("mislabelled needs a DataLoader that batches a map-style dataset.")
-        in_order = _loaders.loader_of(dataloader, list(range(len(dataloader.dataset))))
-        scores = []
-        for rows, labels in self._pass(module, in_order):
-            finite = rows.isfinite().all(1)
-            found = self.detector.label_scores(rows.where(finite.unsqueeze(1), 0), labels).cpu()
-            scores.append(found.where(finite.cpu(), -torch.inf))
-        values, indices = torch.cat(scores).sort(descending=True, stable=True)
+        rows, labels = self._in_dataset_order(module, dataloader)
+        finite = rows.isfinite().all(1)
+        scores = self.detector.label_scores(rows.where(finite.unsqueeze(1), 0), labels).cpu()
+        values, indices = scores.where(finite, -torch.inf).sort(descending=True, stable=True)
         return indices, values
 
-    def _pass(
-        self, module: nn.Module, batches: Iterable[Any]
-    ) -> Iterator[tuple[Tensor, list[Label] | None]]:
-        """The features and labels of each batch, outside the trainer's loops."""
-        tensors = [t for t in (*module.parameters(), *module.buffers()) if t.is_floating_point()]
-        precision: Any = contextlib.nullcontext
-        with contextlib.suppress(AttributeError, RuntimeError):  # it has no trainer
-            precision = module.trainer.precision_plugin.forward_context  # type: ignore[union-attr]
-        for batch in batches:
-            labels = read_labels(self._classes, batch)
-            if tensors:
-                batch = apply_to_collection(batch, Tensor, _cast_like, tensors[0])
-                batch = move_data_to_device(batch, tensors[0].device)
-            step, samples = (
-                functools.partial(module, inputs_of(batch)),
-                count_samples(batch, labels),
-            )
-            with observing(module, training=False), precision():
-                rows = self._tap.run(module, step, batch, samples)
-            if rows is None:
-                raise self._tap.silence()
-            require_one_row_each(rows, samples)
-            yield rows, labels
+    def _in_dataset_order(self, module: nn.Module, loader: Any) -> tuple[Tensor, Any]:
+        if not _loaders.is_batched(loader):
+            raise TypeError("This needs a DataLoader that batches a map-style dataset.")
+        in_order = _loaders.reloaded(loader, list(range(len(loader.dataset))))
+        with _precision_of(module):
+            return all_features(module, in_order, self._tap, self._classes)
+
+    @contextlib.contextmanager
+    def _pooling_anew(self) -> Iterator[None]:
+        """A new fit ends the pooling of an earlier release, unless it fails."""
+        before, self._tap.pooling.as_released = self._tap.pooling.as_released, False
+        try:
+            yield
+        except BaseException:
+            self._tap.pooling.as_released = before
+            raise
 
     def _fit_to(self, sample: Rows) -> None:
         """Rank 0 fits and shares, so that the ranks agree to the last bit."""
@@ -164,12 +153,17 @@ class OutlierScoring(Callback):
             raise ValueError(f"The {self.name} detector could not be fitted. {state}")
         self.detector.load_state_dict(state)
 
-    def _refit(self, trainer: Trainer, module: LightningModule) -> None:
-        self._stale, sample = False, self._training.rows(trainer)
-        if self._training.can_repeat:
-            self._fitted_weights = _weights.fingerprint(module)
+    def _refresh(self, trainer: Trainer, module: LightningModule, ended: bool = False) -> None:
+        """Refit, if there has been training or the weights have been swapped since the last fit."""
+        weights = _weights.fingerprint(module) if self._training.can_repeat else None
+        swapped = self._training.can_repeat and weights != self._fitted_weights
+        ended = ended or _is_last_step(trainer)
+        if not any(_ranks.from_all(self._stale or swapped or (ended and self._training.is_short))):
+            return
+        self._stale, self._fitted_weights = False, weights
         try:
-            self._fit_to(sample)
+            with self._pooling_anew():
+                self._fit_to(self._training.rows(trainer, module, ended))
         except ValueError as error:
             warnings.warn(f"{error} Training goes on with the previous fit.", stacklevel=1)
         self.detector.to(module.device)
@@ -188,20 +182,24 @@ class OutlierScoring(Callback):
             self._stale = True
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._stale:
-            with _weights.as_in_validation(trainer), observing(pl_module, training=False):
-                self._refit(trainer, pl_module)
-        self._training.next_epoch()
+        if self.refit:
+            with _weights.as_in_validation(trainer):
+                self._refresh(trainer, pl_module)
+        self._training.end_epoch()
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        if self._training.can_repeat and self.state_key in checkpoint.get("callbacks", ()):
+            with _weights.as_in_validation(trainer):
+                self._refresh(trainer, pl_module)
+            checkpoint["callbacks"][self.state_key] = self.state_dict()
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Averaging may have replaced the weights since the last epoch."""
-        changed = self._training.can_repeat and self._fitted_weights != _weights.fingerprint(
-            pl_module
-        )
-        if any(_ranks.from_all(changed)):
-            device = pl_module.device
-            with observing(pl_module.to(trainer.strategy.root_device), training=False):
-                self._refit(trainer, pl_module)
+        if self._training.can_repeat:
+            device = pl_module.device  # Lightning has moved it to the CPU
+            self._refresh(trainer, pl_module.to(trainer.strategy.root_device), ended=True)
             self.detector.to(pl_module.to(device).device)
 
     def _start_scoring(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -221,12 +219,20 @@ class OutlierScoring(Callback):
     def _is_scoring(self, trainer: Trainer, module: LightningModule) -> bool:
         """The refit waits until now, when every callback has had its turn to swap weights."""
         if self._stale and trainer.state.fn == "fit" and not trainer.sanity_checking:
-            self._refit(trainer, module)
+            self._refresh(trainer, module)
         return self.detector.fitted and not trainer.sanity_checking
 
-    def _listen(self, trainer: Trainer, pl_module: LightningModule, *_: Any, **__: Any) -> None:
-        if self._is_scoring(trainer, pl_module):
-            self._tap.open(pl_module)
+    def _listen(
+        self,
+        trainer: Trainer,
+        pl_module: LightningModule,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
+        if self._is_scoring(trainer, pl_module) and self._tap.chain(pl_module):
+            self._eager.enter_context(state.eager)
+            self._tap.open(pl_module, batch, _samples(trainer, batch, batch_idx, dataloader_idx))
 
     on_validation_batch_start = on_test_batch_start = on_predict_batch_start = _listen
 
@@ -239,17 +245,16 @@ class OutlierScoring(Callback):
         batch_idx: int,
         dataloader_idx: int = 0,
     ) -> None:
+        self._eager.close()
         if not self._is_scoring(trainer, pl_module):
             return
-        loader = _loaders.scored_loaders(trainer)[dataloader_idx]
-        samples = count_samples(batch, _loaders.noted_indices(loader, batch_idx))
         with trainer.precision_plugin.forward_context():
+            samples = _samples(trainer, batch, batch_idx, dataloader_idx)
             rows = self._tap.read(pl_module, batch, samples)
-        if rows is None and (outputs is not None or trainer.predicting):
-            raise self._tap.silence()
         if rows is not None:
-            require_one_row_each(rows, samples)
             self._results[dataloader_idx].add(self.detector, rows)
+        elif outputs is not None or trainer.predicting:
+            raise self._tap.silence()
 
     on_validation_batch_end = on_test_batch_end = on_predict_batch_end = _score
 
@@ -291,6 +296,7 @@ class OutlierScoring(Callback):
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._tap.close()
+        self._eager.close()
         self._training.forget_run()
 
     @property
@@ -300,18 +306,33 @@ class OutlierScoring(Callback):
     def state_dict(self) -> dict[str, Any]:
         """The detector, and any features that have been noted since its fit."""
         sample = [tuple(part) for part in self._training.noted.parts]
-        return {"format": _FORMAT, "detector": self.detector.state_dict(), "sample": sample}
+        released, detector = self._tap.pooling.as_released, self.detector.state_dict()
+        return {"format": _FORMAT, "detector": detector, "sample": sample, "old_pooling": released}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         _options.check_format("OutlierScoring", state_dict["format"], _FORMAT)
         if self.refit or not self.detector.fitted:
             self.detector.load_state_dict(state_dict["detector"])
-        self._training.next_epoch()
+            self._tap.pooling.as_released = state_dict.get("old_pooling", self.detector.fitted)
+        self._training.end_epoch()
         self._stale = self.refit and bool(state_dict["sample"])
         if _ranks.rank() == 0:  # the checkpoint holds the sample of the rank that wrote it
-            parts = move_data_to_device(state_dict["sample"], torch.device("cpu"))
+            parts = moved(state_dict["sample"], "cpu")
             self._training.noted.parts = [Rows(*part) for part in parts]
 
 
-def _cast_like(tensor: Tensor, like: Tensor) -> Tensor:
-    return tensor.to(like.dtype) if tensor.is_floating_point() else tensor
+def _samples(trainer: Trainer, batch: Any, position: int, loader: int) -> Samples:
+    indices = _loaders.noted_indices(_loaders.scored_loaders(trainer)[loader], position)
+    return count_samples(batch, indices)
+
+
+def _is_last_step(trainer: Trainer) -> bool:
+    last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
+    return (last_epoch and trainer.is_last_batch) or trainer.global_step == trainer.max_steps
+
+
+def _precision_of(module: Any) -> contextlib.AbstractContextManager[Any]:
+    try:
+        return module.trainer.precision_plugin.forward_context()
+    except (AttributeError, RuntimeError):  # it has no trainer
+        return contextlib.nullcontext()

@@ -1,14 +1,12 @@
 """Which samples a dataloader gives, and in what order."""
 
-from collections.abc import Iterable
+import copy
 from typing import Any
 
 from lightning.pytorch import Trainer
 from lightning.pytorch.utilities import CombinedLoader
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch.utils import data
-
-from . import _ranks
 
 
 def scored_loaders(trainer: Trainer) -> list[Any]:
@@ -32,36 +30,28 @@ def is_map_style(loader: Any) -> bool:
     )
 
 
-def visits_every_sample(loader: Any) -> bool:
-    """Whether an epoch is the whole dataset, in batches that any other samples could make up."""
-    if not is_map_style(loader) or type(loader.batch_sampler) is not data.BatchSampler:
-        return False
-    sampler: Any = loader.batch_sampler.sampler
-    if type(sampler) is data.DistributedSampler:
-        return sampler.dataset is loader.dataset and sampler.num_replicas == _ranks.size()
-    plain = type(sampler) in (data.SequentialSampler, data.RandomSampler)
-    return (
-        plain and len(sampler) == len(loader.dataset) and not getattr(sampler, "replacement", False)
-    )
+def reloaded(loader: Any, indices: list[int] | None, in_worker: bool = False) -> Any:
+    """A copy of a DataLoader that gives these samples, or its own. No generator is shared.
+
+    A dataset may have a generator too. ``in_worker`` asks another process's copy of it.
+    """
+    shared = {id(loader.dataset): loader.dataset, id(loader._iterator): None}
+    shared |= {id(function): function for function in (loader.collate_fn, loader.worker_init_fn)}
+    changes: dict[str, Any] = {"persistent_workers": False, "in_order": True}
+    if indices is not None:
+        size = getattr(loader.batch_sampler, "batch_size", None) or 1
+        changes |= {"sampler": indices, "batch_sampler": data.BatchSampler(indices, size, False)}
+        shared |= {id(getattr(loader, name)): None for name in ("sampler", "batch_sampler")}
+    if in_worker and not loader.num_workers:
+        changes |= {"num_workers": 1, "prefetch_factor": 2}
+    twin = copy.deepcopy(loader, shared)
+    vars(twin).update(changes)
+    return twin
 
 
-def own_indices(loader: Any) -> range:
-    """This rank's share of a loader that ``visits_every_sample``, without padding."""
-    sampler = loader.batch_sampler.sampler
-    return range(
-        getattr(sampler, "rank", 0), len(loader.dataset), getattr(sampler, "num_replicas", 1)
-    )
-
-
-def loader_of(loader: Any, indices: list[int]) -> Iterable[Any]:
-    """Batches of these samples, made as ``loader`` makes its own."""
-    names = "collate_fn", "num_workers", "worker_init_fn", "multiprocessing_context"
-    return data.DataLoader(
-        loader.dataset,
-        getattr(loader.batch_sampler, "batch_size", None) or 1,
-        sampler=indices,
-        **{name: getattr(loader, name) for name in names},
-    )
+def is_batched(loader: Any) -> bool:
+    """Whether it can be ``reloaded`` with indices."""
+    return is_map_style(loader) and loader.batch_sampler is not None
 
 
 def rows_before_padding(loader: Any) -> int | None:

@@ -69,10 +69,10 @@ class Reservoir:
     def _merged(self, parts: list[Rows]) -> Rows:
         keys, features, labels = zip(*parts, strict=True)
         joined = None if None in labels else [label for some in labels for label in some]
-        rows = Rows(torch.cat(keys), torch.cat(features), joined)
+        rows = _without_repeats(Rows(torch.cat(keys), torch.cat(features), joined))
         order = rows.keys.argsort()
-        if joined is not None:
-            order = order[fair_choice([joined[k] for k in order.tolist()], self.capacity)]
+        if rows.labels is not None:
+            order = order[fair_choice([rows.labels[k] for k in order.tolist()], self.capacity)]
         return rows.take(order[: self.capacity])
 
     def pooled(self) -> Rows:
@@ -83,12 +83,11 @@ class Reservoir:
         return Rows(torch.empty(0, device="cpu"), torch.empty(0, 1, device="cpu"))
 
 
-def without_repeats(rows: Rows) -> Rows:
-    """Keep one of the rows that are equal up to rounding."""
-    features = rows.features.double()
-    axis = np.random.default_rng(0).standard_normal(features.shape[1])
-    order = (features @ torch.from_numpy(axis)).argsort()
-    steps = features[order].diff(dim=0).norm(dim=1)
-    repeated = order[1:][steps <= 1e-6 * features[order[1:]].norm(dim=1)]
+def _without_repeats(rows: Rows) -> Rows:
+    """Keep one of the rows that are equal up to rounding, as samplers and ranks repeat them."""
+    axis = np.random.default_rng(0).standard_normal(rows.features.shape[1])
+    order = (rows.features @ torch.from_numpy(axis).to(rows.features.dtype)).argsort()
+    steps = rows.features[order].diff(dim=0).norm(dim=1)
+    repeated = order[1:][steps <= 1e-6 * rows.features.norm(dim=1)[order[1:]]]
     fresh = torch.ones_like(order, dtype=torch.bool).index_fill_(0, repeated, False)
     return rows.take(fresh.nonzero()[:, 0])

@@ -1,151 +1,208 @@
 """The features of a sample of the training data, as the model would give them now.
 
-Features noted during an epoch come from older weights, with dropout on. So the training step is
-run again on a sample of its inputs, without gradients, and is ended as soon as the features
-exist. Where that cannot be done, the noted features are used after all.
+Features seen during an epoch come from older weights, with dropout on. So a refit repeats a
+recorded call in eval mode. Where no hook sees such a call, as in compiled code, it passes the
+batch as a prediction would. Where neither can be done, the features seen in training must serve.
 """
 
-import contextlib
-import functools
 import inspect
+import itertools
+import math
 import warnings
-from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
-import torch
+import numpy as np
 from lightning.pytorch import LightningModule, Trainer, strategies
-from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
 
-from .._nn.passes import observing
-from . import _loaders
-from ._features import Tap, count_samples, require_one_row_each
-from ._inputs import Batch, BatchSample, DatasetSample, cloned, sample_for
-from ._reservoir import Reservoir, Rows, without_repeats
-from ._sources import Classes, read_labels
+from .._features.batches import Way, count_samples, moved
+from .._features.extract import each_batch
+from .._features.sources import Classes, read_labels
+from .._features.state import undisturbed
+from .._features.tap import Tap
+from . import _loaders, _ranks
+from ._held import Held, HeldBatches
+from ._recording import Call, Recorder
+from ._reservoir import Reservoir, Rows
+
+_REMEDY = "Give the module a forward that takes the inputs, or pass features as a function."
 
 
 class TrainingSample:
-    """Follows the training batches."""
+    """Follows the training batches. The first one that yields features decides how."""
 
-    def __init__(self, tap: Tap, classes: Classes | None, capacity: int, seed: int) -> None:
-        self._tap, self._classes = tap, classes
-        self.noted = Reservoir(capacity, seed)
+    def __init__(self, tap: Tap, classes: Classes | None, max_rows: int, seed: int) -> None:
+        self._tap, self._classes, self.noted = tap, classes, Reservoir(max_rows, seed)
+        self._recorder: Recorder | None = None
         self.forget_run()
 
     def forget_run(self) -> None:
         """Let go of all that belongs to one call of ``trainer.fit``."""
-        self._inputs: DatasetSample | BatchSample | None = None
-        self._repeatable: bool | None = None
-        self._seen = 0
+        if self._recorder is not None:
+            self._recorder.close()
+        self._route: Literal["calls", "batches", "noted"] | None = None
+        self._way: Way | None = None
+        self._first: tuple[Held, Any] | None = None  # the first call, and its batch
+        self._batch = self._recorder = None  # of the step that is running
+        self._held: HeldBatches | None = None
+        self._reloaded = False
 
     @property
     def can_repeat(self) -> bool:
         """Whether ``rows`` follows the weights."""
-        return bool(self._repeatable)
+        return self._route in ("calls", "batches")
 
-    def before_step(self, trainer: Trainer, data: Any, position: int) -> None:
-        """Offer the batch, and listen to its step if that cannot be repeated."""
-        module, loader = trainer.lightning_module, trainer.train_dataloader
-        if self._repeatable is None:
-            self._repeatable = self._try_to_repeat(trainer, Batch(data, position))
-        if self._repeatable is False:
-            return self._tap.open(module)
-        if self._inputs is None or self._inputs.loader is not loader:
-            self._inputs = sample_for(trainer, self._classes, self.noted.capacity, self.noted.seed)
-        labels = read_labels(self._classes, data)
-        rows = count_samples(data, labels).number or 1
-        self._inputs.offer(Batch(data, position, self._limit(loader, rows)), labels, rows)
+    @property
+    def is_short(self) -> bool:
+        """Whether ``rows`` has yet to make up for a sample that is too small."""
+        return self.can_repeat and not self._reloaded and bool(self._held and self._held.is_short)
 
-    def after_step(self, trainer: Trainer, outputs: Any, data: Any, position: int) -> None:
-        """Note the features of a step that cannot be repeated."""
-        if self._repeatable is None and outputs:
-            raise self._tap.silence()
-        if self._repeatable is False:
-            labels = read_labels(self._classes, data)
-            samples = count_samples(data, labels)
+    def before_step(self, trainer: Trainer, batch: Any, position: int) -> None:
+        """Start to record the step, if its batch is wanted."""
+        module, self._reloaded = trainer.lightning_module, False
+        if self._route is None and (reason := _why_not_repeat(trainer)):
+            self._fall_back(reason)
+        labels = read_labels(self._classes, batch) if batch is not None else None
+        if self._route == "noted":
+            return self._tap.open(module, batch, count_samples(batch, labels))
+        self._held = self._held or HeldBatches(self.noted.capacity, self.noted.seed, _ranks.size())
+        if self._held.wants(position, labels) or self._route is None:
+            chain = [] if self._route == "batches" else self._tap.chain(module)
+            self._recorder = Recorder(chain, batch)
+            self._batch = None if self._route == "calls" else moved(batch, "cpu", copies=True)
+
+    def after_step(self, trainer: Trainer, outputs: Any, batch: Any, position: int) -> None:
+        """Hold what was recorded, or note the features."""
+        recorder, self._recorder, module = self._recorder, None, trainer.lightning_module
+        if recorder is None and self._route != "noted":
+            return
+        labels = read_labels(self._classes, batch)
+        samples = count_samples(batch, labels)
+        if recorder is None:
             with trainer.precision_plugin.forward_context():
-                rows = self._tap.read(trainer.lightning_module, data, samples)
-            if rows is None and outputs:
-                raise self._tap.silence()
+                rows = self._tap.read(module, batch, samples)
             if rows is not None:
-                require_one_row_each(rows, samples)
-                limit = self._limit(trainer.train_dataloader, len(rows))
-                self.noted.add(rows[:limit], labels and labels[:limit], position)
+                self.noted.add(rows, labels, position)
+            elif outputs:
+                raise self._tap.silence()
+            return
+        recorder.close()
+        if self._route is None and (recorder.call or outputs or not module.automatic_optimization):
+            with undisturbed(module), trainer.precision_plugin.forward_context():
+                self._choose(module, recorder, Held(self._batch, labels, samples))
+        data = recorder.call if self._route == "calls" else self._batch
+        if self.can_repeat and self._held and data is not None:
+            self._held.add(position, Held(data, labels, samples), trainer.num_training_batches)
 
-    def _limit(self, loader: Any, rows: int) -> int | None:
-        limit, before = _loaders.rows_before_padding(loader), self._seen
-        self._seen += rows
-        return None if limit is None or limit >= self._seen else max(0, limit - before)
+    def _choose(self, module: LightningModule, recorder: Recorder, held: Held) -> None:
+        call, batch, failure = recorder.call, moved(held.data, module.device), None
+        attempts = ["calls", "batches"][:: -1 if recorder.learned else 1]
+        for route in attempts if call else ["batches", "parts"]:
+            try:
+                if route == "calls":
+                    if self._features(module, held._replace(data=call)) is None:
+                        raise self._tap.silence()
+                    self._route, self._first = "calls", (held._replace(data=call), held.data)
+                else:
+                    parts = self._tap.chain(module)[1:] * (route == "parts")
+                    self._way = self._tap.find_way(module, batch, held.samples, parts)[0]
+                    self._route = "batches"
+            except Exception as error:
+                failure = failure or error
+            else:
+                if route == "parts" or (route == "calls" and recorder.learned):
+                    warnings.warn(
+                        f"A refit cannot repeat what the training step does before it calls "
+                        f"{self._tap.source!r}, so the detector may flag too much. {_REMEDY}",
+                        stacklevel=1,
+                    )
+                return
+        if call is None and failure is not None:
+            raise failure if not self._tap.chain(module) else self._tap.silence() from failure
+        self._fall_back(f"Its call fails in eval mode without gradients ({failure!r:.200})")
 
-    def next_epoch(self) -> None:
-        """Start a new sample."""
-        self._seen, self.noted.parts = 0, []
-        if self._inputs is not None:
-            self._inputs.next_epoch()
+    def _fall_back(self, reason: str) -> None:
+        self._route = "noted"
+        warnings.warn(
+            f"A refit cannot pass inputs through the model. {reason}. So the detector is fitted on "
+            "features seen in training, and may flag too much. Call the callback's fit afterwards.",
+            stacklevel=1,
+        )
 
-    def rows(self, trainer: Trainer) -> Rows:
-        """The sample over all ranks, from the model in its present mode."""
-        reservoir = self.noted
-        if self._repeatable and self._inputs is not None:
-            reservoir = Reservoir(self.noted.capacity, self.noted.seed)
-            with _unnoticed(trainer.lightning_module):
-                for batch in self._inputs.batches(trainer):
-                    labels = read_labels(self._classes, batch.data)
-                    if (rows := self._repeat(trainer, batch, labels)) is not None:
-                        part = slice(batch.limit)
-                        reservoir.add(rows[part], labels and labels[part], batch.position)
-        # Several loaders are padded and cycled, and which of them gave the features is unknown.
-        several = len(_loaders.flattened(trainer.train_dataloader)) > 1
-        return without_repeats(reservoir.pooled()) if several else reservoir.pooled()
+    def _features(self, module: LightningModule, held: Held) -> Tensor | None:
+        way: Any = self._way
+        data, masks = held.data, []
+        if isinstance(call := held.data, Call):
+            way, data, masks = call.repeat, call.arguments, call.masks
+        data = moved(data, module.device, copies=True)
+        return self._tap.run(module, way, data, held.samples, masks)
 
-    def _repeat(self, trainer: Trainer, batch: Batch, labels: Any) -> Tensor | None:
-        module, samples = trainer.lightning_module, count_samples(batch.data, labels)
-        takes = len(inspect.signature(module.training_step).parameters)
-        step = functools.partial(module.training_step, *(batch.data, batch.position)[:takes])
-        with trainer.precision_plugin.forward_context():
-            rows = self._tap.run(module, step, batch.data, samples)
-        if rows is not None:
-            require_one_row_each(rows, samples)
-        return rows
+    def end_epoch(self) -> None:
+        """Noted features are those of one epoch."""
+        self.noted.parts = []
+        if self._held is not None:
+            self._held.end_epoch()
 
-    def _try_to_repeat(self, trainer: Trainer, batch: Batch) -> bool | None:
-        """``None`` if the step skips this batch."""
-        module, strategy = trainer.lightning_module, trainer.strategy
-        whole = isinstance(strategy, (strategies.SingleDeviceStrategy, strategies.DDPStrategy))
-        if not whole or isinstance(strategy, strategies.DeepSpeedStrategy):
-            return False  # the weights are sharded, and ranks would have to keep in step
-        if "dataloader_iter" in inspect.signature(module.training_step).parameters:
-            return False
-        if not self._tap.is_submodule(module):
-            return True
-        try:
-            with _unnoticed(module), observing(module, training=False):
-                return True if self._repeat(trainer, cloned(batch), None) is not None else None
-        except Exception as error:
-            warnings.warn(
-                f"The training step cannot run in eval mode without gradients ({error!r:.200}), so "
-                "the detector is fitted on features seen in training, and may flag too much. Pass "
-                "features as a function of (module, batch).",
-                stacklevel=1,
-            )
-            return False
+    def rows(self, trainer: Trainer, module: LightningModule, ended: bool) -> Rows:
+        """The sample over all ranks. Once training has ``ended``, a short one is topped up."""
+        if not (self.can_repeat and self._held):
+            return self.noted.pooled()
+        reservoir = Reservoir(self.noted.capacity, self.noted.seed)
+        held = list(self._held.batches().items())
+        # A forward may join a collective, so every rank makes as many calls.
+        count, short = map(max, zip(*_ranks.from_all((len(held), self.is_short)), strict=True))
+        with undisturbed(module), trainer.precision_plugin.forward_context():
+            for position, some in itertools.islice(itertools.cycle(held), count):
+                if (rows := self._features(module, some)) is not None:
+                    reservoir.add(rows, some.labels, position)
+            if ended and short:
+                self._reloaded = True
+                try:
+                    self._top_up(trainer.train_dataloader, module, reservoir, self._held.capacity)
+                except Exception as error:
+                    warnings.warn(
+                        "The sample of the training inputs is small, and could not be loaded anew "
+                        f"({error!r:.200}). Call the callback's fit for a better detector.",
+                        stacklevel=1,
+                    )
+        return reservoir.pooled()
+
+    def _top_up(
+        self, loader: Any, module: LightningModule, reservoir: Reservoir, rows: int
+    ) -> None:
+        """Stream random samples from a copy of the loader, and keep only their features."""
+        way, indices = self._way, None
+        if self._first is not None:  # find the way that gives what the recorded call gives
+            (call, batch), expected = self._first, self._features(module, self._first[0])
+            assert expected is not None
+            way = self._tap.find_way(
+                module,
+                moved(batch, module.device),
+                call.samples,
+                [call.data.callee],
+                lambda found: (found - expected).norm() <= 0.02 * expected.norm(),  # as bfloat16 is
+            )[0]
+        if _loaders.is_batched(loader):
+            sampler = getattr(loader.batch_sampler, "sampler", None)
+            order = getattr(sampler, "indices", range(len(loader.dataset)))  # a subset stays one
+            order = np.random.default_rng(self.noted.seed).permutation(order)
+            each = min(rows, math.ceil(len(order) / _ranks.size()))
+            indices = np.resize(order, (_ranks.size(), each))[_ranks.rank()].tolist()
+        twin = _loaders.reloaded(loader, indices, in_worker=True)
+        batches = itertools.islice(
+            twin, None if indices else math.ceil(rows / (twin.batch_size or 1))
+        )
+
+        def take(features: Tensor, labels: Any, position: int) -> None:
+            reservoir.add(features, labels, 2**30 + position)  # keys unlike those of held batches
+
+        each_batch(module, batches, self._tap, self._classes, take, way)
 
 
-@contextlib.contextmanager
-def _unnoticed(module: LightningModule) -> Iterator[None]:
-    """A step in here leaves the random state alone, logs nothing, and cannot train."""
-
-    def refuse(*_: Any, **__: Any) -> None:
-        raise RuntimeError("it optimises before it calls the submodule")
-
-    stand_ins = {"log": lambda *_, **__: None, "manual_backward": refuse}
-    own = {name: vars(module)[name] for name in stand_ins if name in vars(module)}
-    vars(module).update(stand_ins)
-    try:
-        with isolate_rng(), torch.no_grad():
-            yield
-    finally:
-        for name in stand_ins:
-            del vars(module)[name]
-        vars(module).update(own)
+def _why_not_repeat(trainer: Trainer) -> str:
+    strategy = trainer.strategy
+    whole = isinstance(strategy, (strategies.SingleDeviceStrategy, strategies.DDPStrategy))
+    if not whole or isinstance(strategy, strategies.DeepSpeedStrategy):
+        return "The weights are sharded"
+    takes = inspect.signature(trainer.lightning_module.training_step).parameters
+    return "The step draws its own batches" if "dataloader_iter" in takes else ""

@@ -7,13 +7,13 @@ from typing import Any
 from lightning.pytorch import Trainer, callbacks
 from torch import nn
 
+from .._features.state import is_ordinary
+
 
 def fingerprint(module: nn.Module) -> list[float]:
     """A few values of each tensor. Training or averaging changes some of them."""
     tensors = (
-        t.detach().flatten()
-        for t in (*module.parameters(), *module.buffers())
-        if not nn.parameter.is_lazy(t)
+        t.detach().flatten() for t in filter(is_ordinary, [*module.parameters(), *module.buffers()])
     )
     return [value for t in tensors for value in t[:: max(1, len(t) // 8)].tolist()]
 

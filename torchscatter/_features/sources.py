@@ -1,4 +1,4 @@
-"""The callback's options that point at something: a name, a key, a function or its import path."""
+"""Options that point at something: a name, a key, a function or its import path."""
 
 import pkgutil
 from collections.abc import Callable, Mapping
@@ -35,7 +35,7 @@ def find_features(features: Features, module: nn.Module) -> Any:
     try:
         return module.get_submodule(features)
     except AttributeError:
-        if function := _imported(features):
+        if function := imported(features):
             return function
     names = ", ".join(repr(name) for name, _ in module.named_children())
     raise ValueError(
@@ -49,7 +49,7 @@ def read_labels(classes: Classes | None, batch: Any) -> list[Label] | None:
     if classes is None:
         return None
     if isinstance(classes, str) and not (isinstance(batch, Mapping) and classes in batch):
-        classes = _imported(classes) or classes
+        classes = imported(classes) or classes
     if callable(classes):
         return as_labels(classes(batch), None)
     if isinstance(batch, Mapping):
@@ -67,7 +67,8 @@ def read_labels(classes: Classes | None, batch: Any) -> list[Label] | None:
     return as_labels(batch[classes], None)
 
 
-def _imported(path: str) -> Callable[..., Any] | None:
+def imported(path: str) -> Callable[..., Any] | None:
+    """The function with this import path, if there is one."""
     try:
         found = pkgutil.resolve_name(path)
     except (ImportError, AttributeError, ValueError):

@@ -1,0 +1,1 @@
+"""One row of features for each sample, from any model, which is left as it was."""
