@@ -53,7 +53,11 @@ def unrolled(x, alpha, weight="tyler", ridge=0.0, steps=200):
         distances = (u @ ((1 - alpha) * v.inverse() + alpha * eye) * u).sum(1)
         s = (u.T * weight_function(weight, p)(distances)) @ u
         v = (1 - ridge) * p * s / s.trace() + ridge * eye
-    return location, v * (z @ v.inverse() * z).sum(1).quantile(0.5) / middle
+    scale = (z @ v.inverse() * z).sum(1).quantile(0.5) / middle
+    if len(x) < 2 * p:  # the rows fill only a share of the dimensions
+        share = (v.inverse() @ s).trace() / s.trace()
+        scale = scale / share * (1 + (1 - share) / (len(x) - 1))
+    return location, v * scale
 
 
 def close(actual, expected, tol):

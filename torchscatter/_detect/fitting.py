@@ -33,7 +33,8 @@ def fit_model(table: Table, options: DetectorOptions, again: bool = False) -> Mo
             data.set_classes(find_modes(data))
             impute(data)
         data.copies = find_copies(data, tested)
-        tested = tested if data.copies is None and not data.holes else tested[:MAX_ANCHORS]
+        if data.classes > 1 or data.holes or data.copies is not None:  # each costs more then
+            tested = tested[:MAX_ANCHORS]
         bar.update()
 
         kept, distances = select_one(data) if data.classes == 1 else (select_several(data), None)

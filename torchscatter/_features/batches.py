@@ -126,3 +126,13 @@ def parameters_of(module: nn.Module) -> Mapping[str, inspect.Parameter]:
         return inspect.signature(getattr(module, "_orig_mod", module).forward).parameters
     except (TypeError, ValueError):  # a scripted module
         return {}
+
+
+def call_with(model: nn.Module, batch: Any, device: torch.device | str | None = None) -> None:
+    """Pass a batch, or the first item of a list or tuple: as keywords, if ``forward`` has them."""
+    inputs = batch[0] if isinstance(batch, (list, tuple)) else batch
+    inputs = inputs if device is None else moved(inputs, device)
+    if isinstance(inputs, Mapping) and parameters_of(model).keys() & inputs.keys():
+        model(**inputs)
+    else:
+        model(inputs)

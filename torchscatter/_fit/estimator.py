@@ -10,6 +10,7 @@ from .._math import chi_square
 from .._math.matmul import bmm
 from .._math.products import gram, identity, trace
 from .._math.quantiles import median
+from .._math.roots import differentiable_inverse
 from .._runtime import ranks
 from .._runtime.compat import replace
 from .._solve.centering import centre
@@ -188,6 +189,25 @@ def solve(
         residual,
         distances,
     )
+
+
+def few_rows_scale(
+    scatter: Tensor, scale: Tensor, ridge: Tensor, rows: Tensor, centred: bool
+) -> Tensor:
+    """The scale of a fit of under ``2 p`` rows, whose own distances are too short.
+
+    With ``scatter = S + ridge I``, they average the effective degrees of freedom, ``tr(V^-1 S)``,
+    and not ``p``. Where that matters, so does the one degree that a fitted centre takes.
+    """
+    p, wide, floor = scatter.shape[-1], scatter.double(), ridge.double()
+    size = trace(wide) / p
+    applies = (rows < 2 * p) & (floor < 0.999 * size)  # or the rows have no say in the shape
+    share = (1 - floor * trace(differentiable_inverse(wide)) / p) / (1 - floor / size).where(
+        applies, 1
+    )
+    share = share.where(applies, 1).clamp_min(1 / p)
+    factor = (1 + centred * (1 - share) / (rows - 1).clamp_min(1)) / share
+    return (scale * factor.to(scale.dtype)).clamp_max(torch.finfo(scale.dtype).max)
 
 
 def _equation(sample: Sample, terms: Coefficients, solvable: Tensor) -> Equation:

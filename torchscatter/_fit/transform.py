@@ -7,7 +7,8 @@ from .._math.matmul import matmul
 from .._math.products import dot
 from .estimator import Fit, Sample
 
-Affine = tuple[Tensor, Tensor] | None  # weight and bias
+Affine = tuple[Tensor, Tensor] | None  # the weight, a row or a matrix for each fit, and the bias
+Radius = Tensor | float | None
 
 
 def _in_steps(centred: Tensor, whitener: Tensor) -> tuple[Tensor, Tensor]:
@@ -16,7 +17,7 @@ def _in_steps(centred: Tensor, whitener: Tensor) -> tuple[Tensor, Tensor]:
     return matmul(centred / size, whitener), size
 
 
-def whitened(centred: Tensor, whitener: Tensor, radius: float | None, affine: Affine) -> Tensor:
+def whitened(centred: Tensor, whitener: Tensor, radius: Radius, affine: Affine) -> Tensor:
     """Whiten, pull rows that land outside ``radius`` back onto its sphere, scale and shift."""
     if radius is None:
         return _linear(centred, whitener, affine)
@@ -24,11 +25,17 @@ def whitened(centred: Tensor, whitener: Tensor, radius: float | None, affine: Af
     squares = dot(rows, rows).unsqueeze(-1)
     length = squares.where(squares > 0, 1).sqrt() * (squares > 0)  # smooth at a zero row
     white = rows / torch.maximum(length / radius, size.reciprocal())
+    if affine is not None and _is_matrix(affine[0]):
+        return matmul(white, affine[0]) + affine[1]
     return white if affine is None else torch.addcmul(affine[1], white, affine[0])
 
 
+def _is_matrix(weight: Tensor) -> bool:
+    return weight.ndim == 3 and weight.shape[1] > 1
+
+
 def whitened_sample(
-    sample: Sample, fit: Fit, whitener: Tensor, radius: float | None, affine: Affine
+    sample: Sample, fit: Fit, whitener: Tensor, radius: Radius, affine: Affine
 ) -> Tensor:
     """``whitened`` for the fitted rows, whose lengths are known, by their scatter's whitener."""
     sizes, deviation = sample.radii.where(sample.off_centre, 1), fit.scale.sqrt()
@@ -41,7 +48,8 @@ def whitened_sample(
 def _linear(centred: Tensor, whitener: Tensor, affine: Affine) -> Tensor:
     if affine is None:
         return matmul(centred, whitener)
-    white = matmul(centred, whitener * affine[0])
+    folded = matmul(whitener, affine[0]) if _is_matrix(affine[0]) else whitener * affine[0]
+    white = matmul(centred, folded)
     # A subclass gets a view of the operator's result, which autograd will not see changed.
     return white.add_(affine[1]) if type(white) is Tensor else white + affine[1]
 

@@ -16,7 +16,7 @@ from torch import Tensor, nn
 _NAMES_BY_AXES = {
     "bopi": "x right y g_x g_y",
     "btps": "packed g_packed",
-    "bpp": "scatter start total vectors g_scatter",
+    "bpp": "scatter start total vectors colouring g_scatter g_colouring",
     "bp": "center location anchor shift weight bias values g_center g_location g_weight g_bias",
     "bn": "mask active weights mass offset cap distances rhs gain spread collect natural solution",
     "b1": "alpha scale ridge slope load squares residual n_iter g_alpha g_scale",

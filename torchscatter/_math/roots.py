@@ -48,7 +48,7 @@ def _root_by_quadrature(matrix: Tensor) -> Tensor:
     shifted = torch.addcmul(
         (wide / size).unsqueeze(1), shifts.square()[:, None, None], identity(wide), value=least
     )
-    root = weights @ _inverse(shifted.flatten(0, 1)).view(b, count, p * p)
+    root = weights @ differentiable_inverse(shifted.flatten(0, 1)).view(b, count, p * p)
     return (root.view(b, p, p) * (size.rsqrt() * (2 / math.pi * least**0.5 * reach / count))).to(
         matrix.dtype
     )
@@ -115,7 +115,7 @@ def _inverse_derivative(outputs: tuple[Tensor, ...], direction: Tensor) -> Tenso
     differentiable=1,
     forget=["matrix"],
 )
-def _inverse(matrix: Tensor) -> Tensor:
+def differentiable_inverse(matrix: Tensor) -> Tensor:
     """``inverse``, with a derivative of two products."""
     return inverse(matrix)
 

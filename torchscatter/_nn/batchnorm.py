@@ -1,11 +1,14 @@
 """Put the layer in the place of a model's BatchNorms."""
 
+import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import nn
 
 from .. import _options
+from .colouring import match_norms
 from .layer import RobustScatter
 
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
@@ -13,36 +16,59 @@ _LAZY = (nn.LazyBatchNorm1d, nn.LazyBatchNorm2d, nn.LazyBatchNorm3d)
 _GROUP_SIZE = 16  # a batch of 64 rows still has four for each feature
 
 
-def convert_batchnorm(model: nn.Module, **options: Any) -> nn.Module:
+def convert_batchnorm(
+    model: nn.Module, *, data: Iterable[Any] | None = None, **options: Any
+) -> nn.Module:
     """Replace every ``BatchNorm1d``, ``2d``, ``3d`` and ``SyncBatchNorm`` by ``RobustScatter``.
 
     Each new layer takes over the very same weight and bias, so optimisers and frozen
     parameters stay as they were, and the running mean and variance, momentum, device, dtype,
-    mode and process group. In eval it computes what the BatchNorm did, clipping aside.
-    If a layer cannot be converted, the model is left unchanged.
+    mode and process group. If a layer cannot be converted, the model is left unchanged.
 
     Args:
         model: It is changed in place.
+        data: A few batches of the training size, as ``update_running_stats`` takes them. The
+            layers then get ``affine="full"``, set so that the network computes what it did, in
+            training and in eval. Without them that holds in eval alone, clipping aside.
         **options: For each ``RobustScatter``. ``group_size`` is an upper limit here, 16 by
             default: a layer takes its largest divisor within it. ``None`` means no groups.
+            ``affine="full"`` builds what ``data`` builds, to load a checkpoint into. With
+            either, ``method`` is ``"cholesky"`` by default.
 
     Returns:
         ``model``, or its replacement if it is itself a BatchNorm.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}.")
-    for name in {"num_features", "output", "dim", "affine"} & set(options):
+    if set(options) & {"num_features", "output", "dim"} or options.get("affine", "full") != "full":
+        name = next(k for k in ("num_features", "output", "dim", "affine") if k in options)
         raise ValueError(f"{name} is set by each BatchNorm. Leave it out.")
-    layers: dict[nn.Module, nn.Module] = {
+    if data is not None or "affine" in options:
+        options = {"affine": "full", "method": "cholesky"} | options
+    layers: dict[Any, RobustScatter] = {
         module: _replacement(name or "The model", module, dict(options))
         for name, module in model.named_modules()
         if isinstance(module, BATCH_NORMS + _LAZY)
     }
+    if data is not None:
+        match_norms(model, layers, data)
+    elif any(map(_is_trained, layers)):
+        warnings.warn(
+            "The network has been trained, and its next training step will whiten features that "
+            "the next layers expect correlated. Pass data=batches to keep what it has learnt, "
+            "unless you are about to load a converted checkpoint.",
+            stacklevel=2,
+        )
     for name, module in list(model.named_modules(remove_duplicate=False)):
         if name and module in layers:
             parent, _, child = name.rpartition(".")
             setattr(model.get_submodule(parent), child, layers[module])
     return layers.get(model, model)
+
+
+def _is_trained(norm: Any) -> bool:
+    starts = (norm.running_mean, 0), (norm.running_var, 1), (norm.bias, 0)
+    return any(t is not None and not t.is_meta and (t != start).any() for t, start in starts)
 
 
 @torch.no_grad()
@@ -60,16 +86,18 @@ def _replacement(name: str, norm: Any, options: dict[str, Any]) -> RobustScatter
     size = max(k for k in range(1, min(width, limit) + 1) if width % k == 0)
     like = next((t for t in (norm.weight, norm.running_mean) if t is not None), torch.empty(0))
     inherited = {
+        "affine": norm.affine,
         "momentum": norm.momentum,
         "track_running_stats": tracked,
         "sync": isinstance(norm, nn.SyncBatchNorm) and (norm.process_group or True),
         "device": like.device,
         "dtype": like.dtype,
     }
-    layer = RobustScatter(
-        width, group_size=None if size == width else size, affine=norm.affine, **inherited | options
-    )
+    layer = RobustScatter(width, group_size=None if size == width else size, **inherited | options)
 
+    for parameter in (layer.weight, layer.bias, layer.colouring):
+        if parameter is not None:
+            parameter.requires_grad_(norm.affine and norm.weight.requires_grad)
     if norm.affine:
         layer.weight = norm.weight
         no_bias = nn.Parameter(torch.zeros_like(like), requires_grad=False)

@@ -12,11 +12,12 @@ from torch import Tensor, nn
 from .. import _options
 from .._fit.weights import Weight
 from .._math import chi_square, roots
+from .._math.products import identity
 from .._routes import folded
 from .._routes.choice import choose_route
 from .._routes.layer import by_batch, by_statistics, statistics_of
 from .._routes.layout import Layout
-from .._routes.request import Output, Request
+from .._routes.request import Output, Request, Statistics
 from .._runtime import ranks
 from .._runtime.compat import is_exporting, is_plain_eager, is_transformed, replace
 from .._runtime.inline import Inline
@@ -25,12 +26,13 @@ from .._solve.diagnosis import warn_if_steps_fell_short
 from .._solve.options import SolverOptions
 from .._tables import frames, inputs
 from . import optimisers
+from .pretrained import FilledWhenPretrained
 from .running import RunningStatistics
 
 _WORST_RESIDUAL = 0.06  # which puts a batch's output about 1% from the converged one
 
 
-class RobustScatter(RunningStatistics):
+class RobustScatter(FilledWhenPretrained, RunningStatistics):
     """Whiten or score features with a robust estimate, where BatchNorm would go.
 
     In training the layer fits ``robust_scatter`` to the batch, differentiates through the
@@ -58,7 +60,8 @@ class RobustScatter(RunningStatistics):
             sphere, group by group. ``None`` keeps the layer linear. Scores are not clipped.
         dim: The feature axis; -1 for ``(N, L, C)`` sequences.
         group_size: Fit consecutive groups of this many features separately.
-        affine: Learn a ``weight`` and ``bias`` for each whitened feature.
+        affine: Learn a ``weight`` and ``bias`` for each whitened feature. ``"full"`` learns a
+            matrix for each group too, the ``colouring`` of Siarohin, Sangineto and Sebe (2019).
         momentum: The batch's share in the running statistics; ``None`` averages all batches.
         track_running_stats: False uses batch statistics in eval too. Set the attribute to
             False later to freeze the running statistics, as with BatchNorm.
@@ -72,12 +75,16 @@ class RobustScatter(RunningStatistics):
     Attributes:
         running_location: ``(groups, group_size)``.
         running_covariance: ``(groups, group_size, group_size)``.
+        colouring: With ``affine="full"``, ``(groups, group_size, group_size)``. It multiplies
+            the whitened rows from the right, ahead of ``weight``, and starts as the identity.
+        clip_factor: With ``affine="full"``, a buffer that multiplies the radius of ``clip``.
         worst_residual: With ``steps``, this rank's largest since the layer last entered eval.
             There it gives a ``ConvergenceWarning`` if it is over ``tol``, by default 0.06.
     """
 
     center: Tensor | str | None
     given_alpha: Tensor | float | str
+    clip_factor: Tensor
     # TransformerEncoderLayer runs a fused LayerNorm in place of two norms of equal eps.
     eps = math.nan
 
@@ -99,7 +106,7 @@ class RobustScatter(RunningStatistics):
         clip: float | None = 0.999,
         dim: int = 1,
         group_size: int | None = None,
-        affine: bool = True,
+        affine: bool | str = True,
         momentum: float | None = 0.1,
         track_running_stats: bool = True,
         learn_alpha: bool = False,
@@ -119,7 +126,8 @@ class RobustScatter(RunningStatistics):
         self.method = _options.choice("method", method, roots.METHODS)
         self.clip = _options.optional_number("clip", clip, strict=True)
         self.momentum = _options.optional_number("momentum", momentum)
-        self.affine = _options.flag("affine", affine) and output == "whiten"
+        affine = _options.choice("affine", affine, (True, False, "full"))
+        self.affine = output == "whiten" and affine
         self.learn_alpha = _options.flag("learn_alpha", learn_alpha)
         self.tol, self.max_iter = (
             tol,
@@ -145,6 +153,9 @@ class RobustScatter(RunningStatistics):
         self._register_option("center", center, num_features, precise)
         self.weight = nn.Parameter(like.new_empty(num_features)) if self.affine else None
         self.bias = nn.Parameter(like.new_empty(num_features)) if self.affine else None
+        full, matrices = self.affine == "full", (layout.groups, layout.size, layout.size)
+        self.colouring = nn.Parameter(like.new_empty(matrices)) if full else None
+        self.register_buffer("clip_factor", precise.new_empty(()) if full else None)
         self.alpha_logit = nn.Parameter(like.new_empty(1)) if learn_alpha else None
         self._request(precise, None, None, training=False)  # checks the options
         self.register_load_state_dict_pre_hook(_reshape_scalar_logit)
@@ -193,6 +204,9 @@ class RobustScatter(RunningStatistics):
         if self.weight is not None and self.bias is not None:
             nn.init.ones_(self.weight)
             nn.init.zeros_(self.bias)
+        if self.colouring is not None:
+            self.colouring.detach().copy_(identity(self.colouring))
+            self.clip_factor.fill_(1)
         if self.alpha_logit is not None:
             start = float(self.given_alpha)
             nn.init.constant_(self.alpha_logit, math.log(start / (1 - start)))
@@ -223,8 +237,8 @@ class RobustScatter(RunningStatistics):
         Args:
             x: ``(N, C)`` or ``(N, C, ...)``, with the features on axis ``dim``. A row that
                 is not finite is left out of the fit and comes out as NaN.
-            mask: Boolean, shaped like ``x`` without the feature axis. Rows marked False
-                are left out of the fit and come out as zero.
+            mask: Boolean or 0 and 1, shaped like ``x`` without the feature axis. Rows marked
+                False are left out of the fit and come out as zero.
         """
         if isinstance(x, Tensor) and x.is_nested and mask is None:
             return self._forward_nested(x)
@@ -249,26 +263,27 @@ class RobustScatter(RunningStatistics):
             whitener = self._running_whitener(output.method)
             return by_statistics(x, layout, mask, location, whitener, output)
 
-        group = ranks.if_running(self._group) if self.training else None
-        x, mask = ranks.check_together(lambda: self._check(x, mask), x, group)
-        if not torch.compiler.is_compiling() and group is None and x.numel() == layout.features:
-            self._warn_of_one_row()
-        request = self._request(x, mask, group, training=True)
-        result, statistics = by_batch(x, layout, request, self._output())
+        result, statistics = self._by_batch(x, mask)
         if self.training and self.track_running_stats and covariance is not None:
             self._track(statistics, self.momentum)
         if statistics.residual is not None and not (is_exporting() or is_transformed()):
-            if self.worst_residual.device != x.device:
-                self.worst_residual = x.new_zeros((), dtype=self.worst_residual.dtype)
+            if self.worst_residual.device != result.device:
+                self.worst_residual = result.new_zeros((), dtype=self.worst_residual.dtype)
             self.worst_residual.clamp_min_(statistics.residual.amax().to(self.worst_residual.dtype))
         return result
 
+    def _by_batch(self, x: Tensor, mask: Tensor | None) -> tuple[Tensor, Statistics]:
+        layout, group = self._layout, ranks.if_running(self._group) if self.training else None
+        x, mask = ranks.check_together(lambda: self._check(x, mask), x, group)
+        if not torch.compiler.is_compiling() and group is None and x.numel() == layout.features:
+            self._warn_of_one_row()
+        return by_batch(x, layout, self._request(x, mask, group, training=True), self._output())
+
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Any:
         if self.steps is not None:
-            worst, device = self.worst_residual, fn(self.worst_residual).device
-            self.worst_residual = (
-                torch.zeros_like(worst, device=device) if worst.is_meta else worst.to(device)
-            )
+            worst = self.worst_residual  # no load gives it a value, so it may still be on meta
+            worst = torch.zeros_like(worst, device="cpu") if worst.is_meta else worst
+            self.worst_residual = worst.to(fn(worst).device)
         return super()._apply(fn, recurse)
 
     def train(self, mode: bool = True) -> "RobustScatter":
@@ -335,9 +350,10 @@ class RobustScatter(RunningStatistics):
         if self.output == "mahalanobis":
             return Output(True, "cholesky", None, None, None)
         size = self._layout.size
-        radius = None if self.clip is None else chi_square.quantile(self.clip, size) ** 0.5
+        radius: Any = None if self.clip is None else chi_square.quantile(self.clip, size) ** 0.5
         try:  # several times faster than attributes, which counts in a small eval call
-            weight, bias = self._parameters["weight"], self._parameters["bias"]
+            weight: Any = self._parameters["weight"]
+            bias = self._parameters["bias"]
         except KeyError:  # absent, pruned or parametrised
             weight, bias = self.weight, self.bias
         shape = (self._layout.features,)
@@ -346,6 +362,9 @@ class RobustScatter(RunningStatistics):
                 f"weight and bias must have shape {shape}, but have {tuple(weight.shape)} and "
                 f"{tuple(bias.shape)}. To change the number of features, build a new layer."
             )
+        if self.affine == "full":
+            weight = self.colouring * weight.view(-1, 1, size)
+            radius = None if radius is None else radius * self.clip_factor
         return Output(False, self.method, radius, weight, bias)
 
     def _warn_of_one_row(self) -> None:
@@ -363,7 +382,7 @@ class RobustScatter(RunningStatistics):
             f"{self.num_features}, {self.output!r}, alpha={self.given_alpha!r}, "
             f"weight={self._estimator.weight!r}, reweight={self._estimator.reweight}, "
             f"method={self.method!r}, clip={self.clip}, dim={self.dim}, "
-            f"group_size={self.group_size}, affine={self.affine}, momentum={self.momentum}, "
+            f"group_size={self.group_size}, affine={self.affine!r}, momentum={self.momentum}, "
             f"learn_alpha={self.learn_alpha}, sync={self._group is not None}, steps={self.steps}"
         )
 

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import nn
 
+from .._features.batches import call_with
 from .._features.state import observing
 from .._runtime.compat import AnyBatchNorm
 from .layer import RobustScatter
@@ -21,7 +22,7 @@ def update_running_stats(
     is frozen, stays in eval or is never called keeps its statistics. So do all if the pass fails.
 
     Args:
-        loader: Yields inputs, or lists or tuples that start with one.
+        loader: Yields inputs, mappings of keywords, or lists or tuples that start with one.
         model: If none of its norms is in training mode, ``train()`` is called for the pass.
         device: Where to move the inputs.
     """
@@ -36,13 +37,7 @@ def update_running_stats(
             norm.num_batches_tracked.zero_()
             if not all(buffer.isfinite().all() for buffer in saved[norm][1]):
                 norm.reset_running_stats()
-        inputs = None
-        with observing(model, training=None if any(norm.training for norm in norms) else True):
-            for inputs in loader:
-                inputs = inputs[0] if isinstance(inputs, (list, tuple)) else inputs
-                model(inputs if device is None else inputs.to(device))
-        if inputs is None:
-            raise ValueError("The loader gave no batches. Pass one that is not used up.")
+        pass_over(loader, model, norms, device)
         updated = {norm for norm in tracking if norm.num_batches_tracked > 0}
     finally:
         for norm, (momentum, buffers) in saved.items():
@@ -50,3 +45,15 @@ def update_running_stats(
             if norm not in updated:
                 for buffer, value in zip(norm.buffers(recurse=False), buffers, strict=True):
                     buffer.copy_(value)
+
+
+def pass_over(
+    loader: Iterable[Any], model: nn.Module, norms: Iterable[nn.Module], device: Any = None
+) -> None:
+    """Call the model on each batch, in training mode unless one of its ``norms`` already is."""
+    batch = None
+    with observing(model, training=None if any(norm.training for norm in norms) else True):
+        for batch in loader:
+            call_with(model, batch, device)
+    if batch is None:
+        raise ValueError("The loader gave no batches. Pass one that is not used up.")

@@ -56,8 +56,9 @@ def decline(reason: str) -> str:
 def _against_folding(x: Tensor, groups: int, output: Output) -> str:
     if BACKEND.get() == "torch":
         return "use_backend asks for it"
-    if is_inline() or output.scoring or groups != 1:
-        return "the layer has steps or groups, or gives scores"
+    full = output.weight is not None and output.weight.ndim == 3
+    if is_inline() or output.scoring or groups != 1 or full:
+        return "the layer has steps, groups or a colouring, or gives scores"
     if torch.is_grad_enabled():
         return "gradients are on"
     if not x.is_cpu or x.dtype.itemsize < 4 or torch.is_autocast_enabled("cpu"):

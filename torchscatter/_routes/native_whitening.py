@@ -32,9 +32,11 @@ def _inputs(frame: Frame, output: Output, saved: tuple[Any, ...]) -> dict[str, A
     """What whitening and its gradient are both told."""
     names = "packed", "scatter", "scale", "weight", "mask", "values", "vectors"
     inputs = dict(zip(names, saved, strict=True))
+    full = (weight := inputs["weight"]) is not None and weight.ndim == 3
     return inputs | {
-        "weight": _by_fit(inputs["weight"], frame),
-        "radius": output.radius or math.inf,
+        "weight": None if full else _by_fit(weight, frame),
+        "colouring": weight if full else None,
+        "radius": math.inf if output.radius is None else output.radius,
     }
 
 
@@ -66,12 +68,16 @@ class _Whitening(torch.autograd.Function):
         if is_first_order(g):
             into = {"g_packed": frame.new_packed()}
             inputs = _inputs(frame, output, saved) | {"g_y": frame.view(g), "bias": None}
+            wanted = "g_scatter g_scale g_bias g_weight"
+            wanted += "" if inputs["colouring"] is None else " g_colouring"
             try:
-                *by_fit, g_weight, g_bias = run(
-                    "whiten_backward", frame, "g_scatter g_scale g_weight g_bias", into, **inputs
+                g_scatter, g_scale, g_bias, *_, g_weight = run(
+                    "whiten_backward", frame, wanted, into, **inputs
                 )
-                affine = (None, None) if weight is None else (g_weight.flatten(), g_bias.flatten())
-                return into["g_packed"], *by_fit, *affine, None, None, None
+                affine = (
+                    (None, None) if weight is None else (g_weight.view_as(weight), g_bias.flatten())
+                )
+                return into["g_packed"], g_scatter, g_scale, *affine, None, None, None
             except DeclinedError as reason:
                 decline(str(reason))
 
@@ -84,5 +90,7 @@ class _Whitening(torch.autograd.Function):
             return [frame.restore(white if mask is None else white.where(mask.unsqueeze(2), 0))]
 
         # The value of the bias makes no difference to any gradient.
-        bias = None if weight is None else torch.zeros_like(weight, requires_grad=True)
+        bias = (
+            None if weight is None else weight.new_zeros(frame.shape[frame.dim], requires_grad=True)
+        )
         return *pull_back(whiten, [packed, scatter, scale, weight, bias], [g]), None, None, None

@@ -35,16 +35,17 @@ class Output(NamedTuple):
 
     scoring: bool
     method: str
-    radius: float | None  # at which whitened rows are clipped
-    weight: Tensor | None  # (features,), as is the bias
-    bias: Tensor | None
+    radius: Tensor | float | None  # at which whitened rows are clipped
+    weight: Tensor | None  # (features,), or a matrix for each group: (groups, p, p)
+    bias: Tensor | None  # (features,)
 
     def affine(self, groups: int, dtype: torch.dtype) -> Affine:
         """The weight and bias, shaped to broadcast against ``(groups, n, p)`` rows."""
         if self.weight is None or self.bias is None:
             return None
         shape = (-1,) if groups == 1 else (groups, 1, -1)
-        return self.weight.to(dtype).reshape(shape), self.bias.to(dtype).reshape(shape)
+        weight = self.weight if self.weight.ndim == 3 else self.weight.reshape(shape)
+        return weight.to(dtype), self.bias.to(dtype).reshape(shape)
 
 
 class Statistics(NamedTuple):

@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._runtime.compat import is_plain_eager
+from .._runtime.inline import is_inline
 from . import frames
 from .frames import Columns
 from .index import by_row, index_of
@@ -95,7 +97,9 @@ def check_feature_count(p: int) -> None:
         )
 
 
-def as_mask(mask: Any, shape: Sequence[int], like: Tensor, data: Any = None) -> Tensor:
+def as_mask(
+    mask: Any, shape: Sequence[int], like: Tensor, data: Any = None, integers: bool = True
+) -> Tensor:
     """A boolean mask, broadcast to one flag for each row of ``data``."""
     if not isinstance(mask, Tensor):
         flags = np.array(by_row(mask, data, "mask"))
@@ -103,10 +107,14 @@ def as_mask(mask: Any, shape: Sequence[int], like: Tensor, data: Any = None) -> 
             raise TypeError("mask must be boolean, True for rows that count, with none missing.")
         mask = torch.from_numpy(flags)
     if mask.dtype != torch.bool:
-        raise TypeError(
-            f"mask must be boolean, True for rows that count, but has dtype {mask.dtype}."
-        )
-    return broadcast(mask.to(like.device), shape, "mask", "one flag a row")
+        # An attention mask holds 0 and 1. Where it costs no wait, indices are told apart.
+        readable = mask.is_cpu and not torch.compiler.is_compiling() and is_plain_eager(mask)
+        wrong = mask.is_floating_point() or mask.is_complex() or not integers
+        if wrong or (readable and not is_inline() and (mask.bool() != mask).any()):
+            raise TypeError(
+                f"mask must be boolean, True for rows that count, but has dtype {mask.dtype}."
+            )
+    return broadcast(mask.to(like.device, torch.bool), shape, "mask", "one flag a row")
 
 
 def broadcast(value: Tensor, shape: Sequence[int], name: str, meaning: str) -> Tensor:

@@ -65,8 +65,8 @@ class Source:
         """Check the table. Give the rows to fit, and whether any of them has an absent cell."""
         like, columns, holes = self.like, frames.columns_of(self.given), False
         counted = like.new_ones(len(self), dtype=torch.bool)
-        if mask is not None:
-            counted &= inputs.as_mask(mask, (len(self),), like, self.given)
+        if mask is not None:  # integers here are more likely labels, as scikit-learn passes them
+            counted &= inputs.as_mask(mask, (len(self),), like, self.given, integers=False)
         seen = counted.new_zeros(like.shape[1])
         for at in self.chunks(like.shape[1]):
             rows, wanted = self.take(at), counted[at].unsqueeze(1)

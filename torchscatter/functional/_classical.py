@@ -103,7 +103,11 @@ def lnsmi(
                 signs * (problem.p / sample.size.clamp_min(1))[..., None], sample.size
             )
         fit = core.solve(sample, replace(_TYLER, gain=1 - rho, load=rho), problem.solver)
-        return problem.estimate(replace(fit, ridge=rho), row_weights(sample, fit, _TYLER))
+        # The identity's share of the scatter, once that is back at trace p.
+        weighed = (sample.off_centre / fit.distances.where(sample.off_centre, 1)).sum(1, True)
+        floor = rho / (rho + (1 - rho) * weighed / sample.size.clamp_min(1)).clamp_min(1e-30)
+        fit = replace(problem.with_true_scale(replace(fit, ridge=floor)), ridge=rho)
+        return problem.estimate(fit, row_weights(sample, fit, _TYLER))
 
 
 def lnsmi_shrinkage(pilot: Any, n: int) -> Tensor:
@@ -194,4 +198,6 @@ def _loaded(problem: Problem, weight: Weight, gain: Tensor, load: Tensor) -> Sca
             gain = gain * core.share_off_centre(sample)
         terms = Coefficients(weight, gain=gain, load=load, normalize=False)
         fit = core.solve(sample, terms, problem.solver)
-        return problem.estimate(replace(fit, ridge=load), row_weights(sample, fit, terms))
+        return problem.estimate(
+            problem.with_true_scale(replace(fit, ridge=load)), row_weights(sample, fit, terms)
+        )

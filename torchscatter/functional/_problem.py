@@ -1,7 +1,7 @@
 """What every estimator does before and after its own equation."""
 
 import math
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -12,9 +12,12 @@ from .._fit import estimator as core
 from .._fit.estimator import Fit, Sample
 from .._fit.robust import ridge_for
 from .._routes.native_fit import NativeFit
+from .._runtime.compat import replace
 from .._solve.options import SolverOptions
 from .._tables import frames, inputs
 from .._tables.faults import refuse_cells
+
+_Fit = TypeVar("_Fit", Fit, NativeFit)
 
 
 class Problem:
@@ -65,6 +68,17 @@ class Problem:
     def per_fit(self, name: str, value: Any, high: float = 1, hint: str = "") -> Tensor:
         """A checked coefficient for each fit."""
         return _options.per_fit(name, value, self.like, high, hint=hint)
+
+    def with_true_scale(self, fit: _Fit, rows: Tensor | None = None) -> _Fit:
+        """The fit with ``few_rows_scale``. ``rows`` counts those of all ranks."""
+        n, centred = self.x.shape[1], isinstance(self.center, str)
+        if self.solver.group is None or rows is None:
+            if self.mask is None and not torch.compiler.is_compiling() and n >= 2 * self.p:
+                return fit
+            rows = torch.full_like(fit.scale, n) if self.mask is None else self.mask.sum(1, True)
+        return replace(
+            fit, scale=core.few_rows_scale(fit.scatter, fit.scale, fit.ridge, rows, centred)
+        )
 
     def estimate(
         self, fit: Fit | NativeFit, row_weights: Tensor, alpha: Tensor | None = None

@@ -107,11 +107,13 @@ def _estimate(problem: Problem, request: Request) -> ScatterEstimate:
     x, mask = problem.x, request.mask
     fast = choose_route(x, (x.shape[0], problem.p), request, None) == "native"
     if fast and (native := fit_natively(x, Frame.of(x, -1, 0), request, for_layer=False)):
-        return problem.estimate(native, native.weights, native.alpha)
+        return problem.estimate(problem.with_true_scale(native), native.weights, native.alpha)
     with without_autocast(x):
         found = request.fit(x)
         fit, counted = found.fit, found.sample.counted
         if request.solver.steps is not None:
             whole = counted if mask is None else counted == mask
             fit = replace(fit, converged=fit.converged & whole.all(1, keepdim=True))
+        if not request.estimator.reweight:
+            fit = problem.with_true_scale(fit, found.sample.rows)
         return problem.estimate(fit, weights_of(found, request.estimator), found.alpha)

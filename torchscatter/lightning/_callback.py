@@ -42,8 +42,8 @@ class OutlierScoring(Callback):
         detector: The detector to fit, or an already fitted one to score with.
         calibration_share: The share of the sample to hold out of each fit and calibrate on.
             Use it only if the training data is clean.
-        max_rows: The size of the sample. At the default, a refit in training takes no more
-            than a tenth of the dataset, or 4096 samples if that is more.
+        max_rows: The size of the sample. At the default, a refit in training takes a tenth of
+            an epoch, but at least 16 samples a class, and 1024 in all; the last one takes 4096.
         seed: Of the sample.
         name: Replaces ``outlier`` in the keys, and tells two callbacks' checkpoints apart.
         classes: Where a training batch has its labels: a key, an index, or a function of the
@@ -158,7 +158,9 @@ class OutlierScoring(Callback):
         weights = _weights.fingerprint(module) if self._training.can_repeat else None
         swapped = self._training.can_repeat and weights != self._fitted_weights
         ended = ended or _is_last_step(trainer)
-        if not any(_ranks.from_all(self._stale or swapped or (ended and self._training.is_short))):
+        if not any(
+            _ranks.from_all(self._stale or swapped or (ended and self._training.is_partial))
+        ):
             return
         self._stale, self._fitted_weights = False, weights
         try:

@@ -1,5 +1,6 @@
 """A sample of the training batches, of bounded size, with room for every class."""
 
+import copy
 import math
 from collections import Counter
 from typing import Any, NamedTuple
@@ -9,7 +10,9 @@ from .._tables.labels import Label
 from ._reservoir import class_floor
 
 DEFAULT_ROWS = 16_384
-_ENOUGH_ROWS = 4096  # to place a 1% threshold; beyond that, a tenth of an epoch bounds the cost
+# The fewest rows for a refit in training, and for the last one. They place a 1% threshold to
+# within a third, and a sixth. Beyond them, a tenth of an epoch bounds the cost.
+_LEAST_ROWS = {False: 1024, True: 4096}
 _ROWS_A_CLASS = 16  # to place its centre
 _MAX_BYTES = 2**30
 _GOLDEN = (5**0.5 - 1) / 2  # its multiples spread most evenly over an interval
@@ -34,32 +37,28 @@ class HeldBatches:
         self._max_rows, self._seed, self._ranks = max_rows, seed, ranks
         self._held: dict[int, Held] = {}
         self._renewed: set[int] = set()
-        self._classes, self._counts = Counter[Label](), Counter[Label]()  # all seen, and held
+        self._classes, self._counts = set[Label](), Counter[Label]()  # all seen, and those held
         self._highest_key, self._epoch_rows = 1.0, math.inf
         self._rows = self._bytes = self._settled = 0  # the last is the rows after a pruning
 
-    @property
-    def capacity(self) -> int:
-        """The rows that this rank should hold. A size that the user chose is kept."""
+    def capacity(self, last: bool = True) -> int:
+        """The rows that this rank should give to a refit. A size that the user chose is kept."""
         rows: float = self._max_rows
         if rows == DEFAULT_ROWS:
-            least = max(_ENOUGH_ROWS, _ROWS_A_CLASS * len(self._classes))
+            least = max(_LEAST_ROWS[last], _ROWS_A_CLASS * len(self._classes))
             rows = min(rows, max(least, self._ranks * self._epoch_rows / 10))
         return math.ceil(rows / self._ranks)
 
     @property
     def is_short(self) -> bool:
         """Whether memory, or a late resumption, has left it under half of what it could be."""
-        return 2 * self._rows < min(self.capacity, self._epoch_rows)
+        return 2 * self._rows < min(self.capacity(), self._epoch_rows)
 
     def wants(self, position: int, labels: list[Label] | None) -> bool:
         """Whether to record this batch."""
         self._classes.update(labels or ())
-        return (
-            position in self._held
-            or self._key(position) <= self._highest_key
-            or self._lacks(labels)
-        )
+        usual = position in self._held or self._key(position) <= self._highest_key
+        return usual or self._lacks(labels, self.capacity())
 
     def add(self, position: int, new: Held, batches: float) -> None:
         """``batches`` is the length of an epoch."""
@@ -70,42 +69,42 @@ class HeldBatches:
         if fresh:
             self._count(new)
         if self._rows > 1.25 * self._settled or self._bytes > _MAX_BYTES:
-            self.batches()
+            self._prune(self.capacity())
 
-    def batches(self) -> dict[int, Held]:
-        """By position, less what is not needed."""
-        ordered, capacity = (
-            sorted(self._held.items(), key=lambda at: self._key(at[0])),
-            self.capacity,
-        )
+    def batches(self, last: bool) -> dict[int, Held]:
+        """Those for a refit, by position."""
+        self._prune(self.capacity())
+        chosen = copy.copy(self)
+        chosen._prune(self.capacity(last))
+        return dict(sorted(chosen._held.items()))
+
+    def _prune(self, capacity: int) -> None:
+        ordered = sorted(self._held.items(), key=lambda entry: self._key(entry[0]))
         self._held, self._counts, self._rows, self._bytes = {}, Counter(), 0, 0
         self._highest_key = 1.0
         for position, held in ordered:
             if self._rows >= capacity or 2 * self._bytes >= _MAX_BYTES:
                 self._highest_key = min(self._highest_key, self._key(position))
-                if not self._lacks(held.labels):
+                if not self._lacks(held.labels, capacity):
                     continue
             self._held[position] = held
             self._count(held)
         self._settled = max(self._rows, capacity)
-        return dict(sorted(self._held.items()))
 
     def end_epoch(self) -> None:
         """Drop what an earlier epoch left, such as the batches of another loader."""
         if self._renewed:
             self._held = {at: held for at, held in self._held.items() if at in self._renewed}
         self._renewed = set()
-        self.batches()
+        self._prune(self.capacity())
 
     def _key(self, position: int) -> float:
         return (position + 1 + 1000 * self._seed) * _GOLDEN % 1
 
-    def _lacks(self, labels: list[Label] | None) -> bool:
+    def _lacks(self, labels: list[Label] | None, capacity: int) -> bool:
         """Whether a class is short of rows, and there is room for more."""
-        fewest = min((self._counts[label] for label in labels or ()), default=math.inf)
-        floor = (
-            class_floor(self.capacity, len(self._classes)) if self._rows < 4 * self.capacity else 1
-        )
+        fewest = min(map(self._counts.__getitem__, set(labels or ())), default=math.inf)
+        floor = class_floor(capacity, len(self._classes)) if self._rows < 4 * capacity else 1
         return fewest < floor and 1.25 * self._bytes < _MAX_BYTES
 
     def _count(self, held: Held) -> None:

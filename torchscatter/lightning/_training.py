@@ -45,21 +45,16 @@ class TrainingSample:
         self._first: tuple[Held, Any] | None = None  # the first call, and its batch
         self._batch = self._recorder = None  # of the step that is running
         self._held: HeldBatches | None = None
-        self._reloaded = False
+        self.is_partial = False  # whether the last refit had fewer rows than a final one would
 
     @property
     def can_repeat(self) -> bool:
         """Whether ``rows`` follows the weights."""
         return self._route in ("calls", "batches")
 
-    @property
-    def is_short(self) -> bool:
-        """Whether ``rows`` has yet to make up for a sample that is too small."""
-        return self.can_repeat and not self._reloaded and bool(self._held and self._held.is_short)
-
     def before_step(self, trainer: Trainer, batch: Any, position: int) -> None:
         """Start to record the step, if its batch is wanted."""
-        module, self._reloaded = trainer.lightning_module, False
+        module = trainer.lightning_module
         if self._route is None and (reason := _why_not_repeat(trainer)):
             self._fall_back(reason)
         labels = read_labels(self._classes, batch) if batch is not None else None
@@ -148,17 +143,19 @@ class TrainingSample:
         if not (self.can_repeat and self._held):
             return self.noted.pooled()
         reservoir = Reservoir(self.noted.capacity, self.noted.seed)
-        held = list(self._held.batches().items())
+        held = list(self._held.batches(ended).items())
         # A forward may join a collective, so every rank makes as many calls.
-        count, short = map(max, zip(*_ranks.from_all((len(held), self.is_short)), strict=True))
+        count, short = map(
+            max, zip(*_ranks.from_all((len(held), self._held.is_short)), strict=True)
+        )
+        self.is_partial = not ended and bool(short or len(held) < len(self._held.batches(True)))
         with undisturbed(module), trainer.precision_plugin.forward_context():
             for position, some in itertools.islice(itertools.cycle(held), count):
                 if (rows := self._features(module, some)) is not None:
                     reservoir.add(rows, some.labels, position)
             if ended and short:
-                self._reloaded = True
                 try:
-                    self._top_up(trainer.train_dataloader, module, reservoir, self._held.capacity)
+                    self._top_up(trainer.train_dataloader, module, reservoir, self._held.capacity())
                 except Exception as error:
                     warnings.warn(
                         "The sample of the training inputs is small, and could not be loaded anew "

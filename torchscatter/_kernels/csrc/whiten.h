@@ -1,4 +1,5 @@
-// Whiten packed rows, clip, scale and shift them, as in _fit/transform.py; and the gradient.
+// Whiten packed rows, clip, scale or colour, and shift them, as in _fit/transform.py; and the
+// gradient.
 #pragma once
 
 #include "root.h"
@@ -15,7 +16,10 @@ struct Whitening {
         counted(rows.template counted<T>(call.of_fit<bool>("mask", k))),
         weight(call.of_fit<T>("weight", k)),
         bias(call.of_fit<T>("bias", k)),
-        radius(call.number("radius")) {}
+        radius(call.number("radius")) {
+    if (const T* matrix = call.of_fit<T>("colouring", k))
+      colouring = Matrix<T>::from(matrix, rows.p);
+  }
 
   // The whitened rows of a tile, their squares, and the factors that clip them.
   void apply(Index tile, Panel<T> white, T* squares, T* factors) const {
@@ -26,10 +30,17 @@ struct Whitening {
       factors[r] = smaller<T>(1, radius / std::sqrt(squares[r]));
   }
 
+  // Replace the lines of a tile by their product with a matrix.
+  void multiply(const Factors<T>& matrix, Scratch<T>& lines) const {
+    Scratch<T> result(rows);
+    multiply_into<T>(matrix, lines, rows.length, result);
+    lines = std::move(result);
+  }
+
   Rows<T> rows;
   Root root;
   double gain;
-  Matrix<T> whitener;
+  Matrix<T> whitener, colouring;  // the second is empty, or takes the place of the weight
   Buffer<T> counted;
   const T *weight, *bias;
   T radius;
@@ -42,9 +53,10 @@ Status whiten(const Call& call, const Team& team, Index k) {
   const Strided<T> y(call, "y", k);
   const Index length = map.rows.length;
   map.rows.each([&](Index tile, Index first) {
-    const Scratch<T> white(map.rows);
+    Scratch<T> white(map.rows);
     const Buffer<T> squares(length), factors(length);
     map.apply(tile, white, squares.get(), factors.get());
+    if (map.colouring.p) map.multiply(map.colouring.transposed(), white);
     for (Index j = 0; j < map.rows.p; ++j) {
       const T weight = map.weight ? map.weight[j] : 1, bias = map.bias ? map.bias[j] : 0;
       T* line = white[j];
@@ -65,9 +77,11 @@ Status whiten_backward(const Call& call, const Team& team, Index k) {
   const Rows<T>&rows = map.rows, g_rows(rows, team, call.of_fit<T>("g_packed", k));
   const Strided<T> g_y(call, "g_y", k);
   const Index p = rows.p, length = rows.length;
-  const auto sums = rows.sum(p * (p + 2), [&](Index tile, Index first, double* sums) {
-    const Scratch<T> white(rows), g(rows);
-    const Buffer<T> squares(length), factors(length), along(length, 0);
+  // For the whitener, the weight, the bias and any colouring.
+  const Index count = p * (p + 2 + map.colouring.p);
+  const auto sums = rows.sum(count, [&](Index tile, Index first, double* sums) {
+    Scratch<T> white(rows), g(rows);
+    const Buffer<T> squares(length), factors(length), along(length);
     map.apply(tile, white, squares.get(), factors.get());
     g_y.read(rows, tile, &map.counted[first], g);
     for (Index j = 0; j < p; ++j) {
@@ -78,11 +92,15 @@ Status whiten_backward(const Call& call, const Team& team, Index k) {
         g_bias += line[r];
         g_weight += line[r] * (factors[r] * w[r]);
         line[r] *= factors[r] * weight;
-        along[r] += line[r] * w[r];
       }
       sums[p * p + j] += g_weight;
       sums[p * (p + 1) + j] += g_bias;
     }
+    if (map.colouring.p) {
+      add_cross<T>(white, g, nullptr, p, length, {sums + p * (p + 2), p});
+      map.multiply(map.colouring.factors(), g);
+    }
+    dot_down<T>(g, white, p, length, along.get());
     // A clipped row keeps its length, so no gradient points along it.
     SIMD
     for (Index r = 0; r < length; ++r) along[r] = factors[r] < 1 ? along[r] / squares[r] : 0;
@@ -99,5 +117,6 @@ Status whiten_backward(const Call& call, const Team& team, Index k) {
   *call.of_fit<T>("g_scale", k) = -overlap(g_root, map.root.matrix) * map.gain * map.gain / 2;
   std::copy_n(&sums[p * p], p, call.of_fit<T>("g_weight", k));
   std::copy_n(&sums[p * (p + 1)], p, call.of_fit<T>("g_bias", k));
+  if (map.colouring.p) std::copy_n(&sums[p * (p + 2)], p * p, call.of_fit<T>("g_colouring", k));
   return kConverged;
 }
