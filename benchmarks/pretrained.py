@@ -100,9 +100,9 @@ def labels(sets: dict[str, Splits]) -> None:
             )
 
 
-def main(description: str | None, *parts: Callable[[dict[str, Splits]], None]) -> None:
-    named = {part.__name__: part for part in parts}
-    parser = argparse.ArgumentParser(description=description)
+def main() -> None:
+    named = {part.__name__: part for part in (unseen, labels)}
+    parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(named), default=list(named))
     parser.add_argument("--clinc", type=Path, help="the folder of CLINC150's data_full.json")
     parser.add_argument("--cifar", type=Path, help="the folder of images.zip")
@@ -116,4 +116,4 @@ def main(description: str | None, *parts: Callable[[dict[str, Splits]], None]) -
 
 
 if __name__ == "__main__":
-    main(__doc__, unseen, labels)
+    main()

@@ -2,6 +2,7 @@
 
 import time
 
+import numpy as np
 import torch
 from cleanlab.rank import get_label_quality_scores
 from sklearn.linear_model import LogisticRegression
@@ -32,16 +33,20 @@ def noisy(x: Tensor, labels: Tensor) -> tuple[Tensor, Tensor, dict[str, Tensor]]
     return x, labels, {name: given.where(moved, labels) for name, given in wrong.items()}
 
 
+def cleanlab_scores(x: Tensor, given: Tensor, penalty: float) -> list[np.ndarray]:
+    """Its two scores, on cross-validated logistic regression. Higher is more doubtful."""
+    rows, labels = normalize(x) - normalize(x).mean(0), given.numpy()
+    model, rows = LogisticRegression(C=penalty, max_iter=200), rows / rows.norm(dim=1).mean()
+    chances = cross_val_predict(model, rows.numpy(), labels, cv=5, method="predict_proba")
+    methods = "self_confidence", "normalized_margin"
+    return [-get_label_quality_scores(labels, chances, method=method) for method in methods]
+
+
 def cleanlab_at_its_best(x: Tensor, given: Tensor, wrong: Tensor) -> tuple[float, float]:
     """The highest average precision over three penalties and two scores, and that one's seconds."""
-    rows = normalize(x) - normalize(x).mean(0)
-    rows, labels, results = (rows / rows.norm(dim=1).mean()).numpy(), given.numpy(), []
+    results = []
     for penalty in (0.1, 1, 10):
-        start = time.perf_counter()
-        model = LogisticRegression(C=penalty, max_iter=200)
-        chances = cross_val_predict(model, rows, labels, cv=5, method="predict_proba")
+        start, scores = time.perf_counter(), cleanlab_scores(x, given, penalty)
         seconds = time.perf_counter() - start
-        for method in ("self_confidence", "normalized_margin"):
-            quality = get_label_quality_scores(labels, chances, method=method)
-            results.append((average_precision_score(wrong, -quality), seconds))
+        results += [(average_precision_score(wrong, some), seconds) for some in scores]
     return max(results)

@@ -40,7 +40,9 @@ def test_example(name, tmp_path, monkeypatch):
     ]
     done = subprocess.run(command, capture_output=True, text=True, cwd=tmp_path)
     assert done.returncode == 0, done.stderr
-    assert (tmp_path / f"{name}.png").exists()
+    assert (tmp_path / f"{name}.{'html' if name == 'audit' else 'png'}").exists()
+    if name == "audit":
+        assert int(re.search(r"holds (\d+) of the 40 marked", done.stdout)[1]) >= 30
     if name == "demo":
         clean, corrupted = map(
             float, re.search(r"RobustScatter +(\S+) +(\S+)", done.stdout).groups()

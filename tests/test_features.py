@@ -71,6 +71,14 @@ def test_a_score_is_the_same_alone_compiled_stored_and_under_any_setting():
             assert detector.fit(x, classes=y)(new).equal(expected), name
 
 
+def test_features_of_which_half_are_zero_are_an_embedding():
+    x, y = features(100, 1)
+    x = (x - x.median(0).values + 0.02 * torch.randn(160)).relu()
+    expected = ts.OutlierDetector(standardize=False).fit(x, classes=y)
+    assert ts.OutlierDetector().fit(x, classes=y)(x).equal(expected(x))
+    assert ts.audit(x).scores.equal(ts.audit(x, detector=ts.OutlierDetector(normalize=True)).scores)
+
+
 def test_classify_gives_labels_as_they_were_given():
     x, y = mixture([40, 40, 40])
     names = np.array(["ant", "bee", "cat"])[y]

@@ -4,6 +4,8 @@ import importlib as _importlib
 from types import ModuleType as _ModuleType
 
 from . import functional, theory
+from ._audit.result import Audit, Crowd
+from ._audit.run import audit
 from ._estimate import ScatterEstimate
 from ._features.extract import extract_features
 from ._fit.weights import Huber, StudentT, Tyler
@@ -18,13 +20,16 @@ from .functional import mahalanobis, robust_scatter, whiten
 __version__ = "0.3.0"
 
 __all__ = [
+    "Audit",
     "ConvergenceWarning",
+    "Crowd",
     "Huber",
     "OutlierDetector",
     "RobustScatter",
     "ScatterEstimate",
     "StudentT",
     "Tyler",
+    "audit",
     "convert_batchnorm",
     "extract_features",
     "functional",

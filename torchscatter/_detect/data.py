@@ -41,7 +41,7 @@ class Imputation(NamedTuple):
 
     means: Tensor  # (k, p)
     whitener: Tensor  # (p, p)
-    covariance: Tensor  # (p, p): see ``Data.imputation_covariance``
+    covariance: Tensor  # (p, p): the mean conditional one, which filled rows lack
 
 
 class Table(NamedTuple):
@@ -95,11 +95,6 @@ class Data:
         core = starts.is_handful(self.n, self.p) and not self.holes
         share = self.options.core if core else reweight.LEVEL
         return reweight.consistency(self.p, share) if self.classes == 1 else 1.0
-
-    @property
-    def imputation_covariance(self) -> Tensor | float:
-        """The mean conditional covariance of the absent cells, which filled rows lack."""
-        return 0.0 if self.imputation is None else self.imputation.covariance
 
     def distinct(self, kept: Tensor) -> Tensor:
         """How many complete, different rows the ``kept`` ones are worth."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .._fit import reweight
+from .._fit.pooled import moments_of
 from .._fit.ridge import auto_ridge
 from .._math import conditional
 from .._math.products import dot, identity
@@ -14,7 +15,7 @@ from .._math.quantiles import quantile
 from .._math.roots import inverse_cholesky
 from .._solve.diagnosis import ConvergenceWarning
 from .data import Data, Imputation
-from .moments import Regularisation, moments_of, regularisation_for
+from .moments import Regularisation, regularisation_for
 
 _ROBUST_STEPS = 8  # enough to tell outliers apart; the Gaussian fit then converges on its own
 _MAX_STEPS = 1000  # EM converges linearly, at the share of the information that is missing

@@ -1,13 +1,12 @@
 """The Gaussians of the kept rows, from means and covariances that are summed over chunks."""
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._fit.kept import kept_moments
+from .._fit.pooled import Moments, moments_of
 from .._fit.ridge import auto_ridge
 from .._math.products import dot, identity
 from .._math.roots import inverse_cholesky
@@ -22,27 +21,6 @@ _BALANCE = 32  # directions at which the ridge equals the mean variance; 24 to 4
 _RIDGES = 0.005, 5.0  # in mean variances: the least that float32 resolves, and the most that helps
 _DISCRIMINANT_RIDGE = 0.25  # 0.1 to 0.5 find wrong labels equally well
 _LINEAR_WEIGHT = 2.0  # the linear cost wins where classes overlap, and loses little elsewhere
-
-
-class Moments(NamedTuple):
-    """In float64."""
-
-    sizes: Tensor  # (k,): the weight of each class
-    means: Tensor  # (k, p)
-    pooled: Tensor  # (p, p): the covariance within the classes
-
-    @property
-    def freedom(self) -> Tensor:
-        """What ``pooled`` was divided by."""
-        return self.sizes.sum() - (self.sizes > 0).sum() + 1
-
-    def without(self, part: "Moments") -> "Moments":
-        """Those of the other rows (Chan, Golub and LeVeque, 1979)."""
-        sizes, gaps = self.sizes - part.sizes, self.means - part.means
-        shifts = gaps * (part.sizes / sizes.clamp_min(1) * (sizes > 0)).unsqueeze(1)
-        scatter = self.pooled * self.freedom - part.pooled * part.freedom
-        rest = Moments(sizes, self.means + shifts, scatter - (shifts.T * self.sizes) @ gaps)
-        return rest._replace(pooled=rest.pooled / rest.freedom)
 
 
 class Regularisation(NamedTuple):
@@ -71,27 +49,16 @@ def regularisation_for(data: Data, size: Tensor) -> Regularisation:
     return Regularisation(auto_ridge(size.item(), data.p), least)
 
 
-def moments_of(chunks: Iterable[tuple[Tensor, Tensor, Tensor]], origins: Tensor) -> Moments:
-    """Of rows, their classes and weights. Sums are about a point in each class, so none cancels."""
-    sums, sizes = torch.zeros_like(origins), torch.zeros_like(origins[:, 0]).double()
-    scatter = sizes.new_zeros(2 * origins.shape[1:])
-    for rows, index, weights in chunks:
-        rows = rows - origins[index]
-        size, _, _, covariance = kept_moments(rows[None], weights[None], find_mean=False)
-        scatter.addcmul_(covariance[0], size)
-        sizes.index_add_(0, index, weights.double())
-        sums.index_add_(0, index, rows.mul_(weights.unsqueeze(1)))
-    shifts = sums / sizes.clamp_min(1e-300).unsqueeze(1)
-    found = Moments(sizes, origins + shifts, scatter.addmm_(shifts.T, sums.double(), alpha=-1))
-    return found._replace(pooled=found.pooled / found.freedom)
-
-
 def class_moments(data: Data, at: Tensor) -> Moments:
     """Of these rows, with the covariance that filling their absent cells has taken away."""
     one_each = at.min().repeat(data.classes).scatter_reduce_(0, data.index[at], at, "amax")
     chunks = ((x, data.index[part], torch.ones_like(x[:, 0])) for part, x in data.chunks(at))
     found = moments_of(chunks, data.take(one_each))
-    return found._replace(pooled=found.pooled + data.imputation_covariance)
+    return found._replace(pooled=found.pooled + _unobserved(data))
+
+
+def _unobserved(data: Data) -> Tensor | float:
+    return 0.0 if data.imputation is None else data.imputation.covariance
 
 
 def fit_gaussians(data: Data, kept: Tensor, found: Moments, added: Regularisation) -> Gaussians:
@@ -109,7 +76,7 @@ def fit_gaussians(data: Data, kept: Tensor, found: Moments, added: Regularisatio
         return fit
     if not data.features:
         # What the floors, the ridge and filling add to the pooled covariance, each class needs too.
-        common = torch.linalg.cholesky(base - (1 - ridge) * (pooled - data.imputation_covariance)).T
+        common = torch.linalg.cholesky(base - (1 - ridge) * (pooled - _unobserved(data))).T
         roots = _class_roots(data, kept, found, ridge, common) @ whitener
         pooling = _pooling(roots, sizes)
         axes, volumes = _axes(roots * (1 / pooling - 1).sqrt()[:, None, None])

@@ -148,18 +148,14 @@ class OutlierDetector(nn.Module):
             classes: One whole number or string a row. Each class gets an ellipsoid, and some
                 labels may be wrong. A score is then that of the nearest class.
         """
-        options, columns = self._fit_options(), frames.columns_of(x)
-        source = Source.of_table(x)
+        options, source = self._fit_options(), Source.of_table(x)
         try:
             counted, holes = source.counted_rows(mask, options.ignore_missing)
         except TypeError as error:
             raise TypeError(f"{error} Pass labels as classes=. {_NOT_FOR_SKLEARN}") from None
-        device, known, index = with_float64(counted.device), None, None
-        if classes is not None:
-            given = labels.as_labels(by_row(classes, x, "classes"), len(source), counted)
-            index = labels.places_of(given, known := tuple(labels.distinct(given)), device)
-        model = fit_model(Table(source, counted.nonzero()[:, 0].to(device), index, holes), options)
-        self._model, self._device = model._replace(columns=columns, classes=known), device
+        table, known = as_table(source, counted, holes, classes)
+        model = fit_model(table, options)._replace(columns=frames.columns_of(x), classes=known)
+        self._model, self._device = model, table.places.device
         return self
 
     def forward(self, x: Any) -> Tensor:
@@ -343,6 +339,17 @@ class OutlierDetector(nn.Module):
         names: tuple[str, ...] = "false_alarm_rate", "standardize", "alpha", "null", "contamination"
         names += "normalize", "modes", "missing"
         return ", ".join(f"{name}={getattr(self, name)!r}" for name in names)
+
+
+def as_table(
+    source: Source, counted: Tensor, holes: bool, classes: Any
+) -> tuple[Table, tuple[labels.Label, ...] | None]:
+    """The ``counted`` rows with the places of their ``classes``, and the labels in those places."""
+    device, known, index = with_float64(counted.device), None, None
+    if classes is not None:
+        given = labels.as_labels(by_row(classes, source.given, "classes"), len(source), counted)
+        index = labels.places_of(given, known := tuple(labels.distinct(given)), device)
+    return Table(source, counted.nonzero()[:, 0].to(device), index, holes), known
 
 
 def _saturated(values: Tensor, dtype: torch.dtype) -> Tensor:

@@ -81,8 +81,11 @@ def _column_units(
     common = spread[live].median()
     units = (spread / (2 * share).clamp_max(1).sqrt()).where(live, common)
 
-    low, high = typical.nanquantile(typical.new_tensor([0.1, 0.9]))
-    embedding = standardize is not True and len(units) >= _EMBEDDING_WIDTH and high <= 30 * low
+    # Where about half a column is zeros, its typical deviation is erratic; where more, its spread.
+    measures = torch.stack([typical, spread.where(live, math.nan)], 1)
+    low, high = measures.nanquantile(typical.new_tensor([0.1, 0.9]), 0)
+    alike = bool((high <= 30 * low).any())
+    embedding = alike and standardize is not True and len(units) >= _EMBEDDING_WIDTH
     if embedding and standardize == "auto":
         ratio = typical / typical.nanmedian()
         units = units.where((ratio > 1e2) | (ratio < 1e-4), common)
@@ -90,4 +93,4 @@ def _column_units(
         units = common.expand_as(units)
     # A column of rounding noise must stay under the ridge, or it would be whitened up.
     units = units.where(live, units.maximum(1e4 * centred.abs().nan_to_num_(0).amax(0)))
-    return units, bool(embedding)
+    return units, embedding

@@ -11,6 +11,8 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
 from .. import _options
+from .._audit.result import Audit
+from .._audit.run import audit
 from .._features import state
 from .._features.batches import Samples, count_samples, moved
 from .._features.extract import all_features, each_batch
@@ -119,12 +121,30 @@ class OutlierScoring(Callback):
         values, indices = scores.where(finite, -torch.inf).sort(descending=True, stable=True)
         return indices, values
 
-    def _in_dataset_order(self, module: nn.Module, loader: Any) -> tuple[Tensor, Any]:
+    def audit(self, module: nn.Module, dataloader: Any) -> Audit:
+        """``torchscatter.audit`` of the loader's whole dataset, in its order.
+
+        It takes the detector's options, and leaves its fit alone. Under DDP every rank must call
+        it: each passes its share of the samples through the model, and all get the same result.
+        """
+        rows, labels = self._in_dataset_order(module, dataloader, _ranks.rank(), _ranks.size())
+        shares = _ranks.from_all((rows, labels))
+        rows = torch.cat([rows for rows, _ in shares])[: len(dataloader.dataset)]
+        labels = labels and [label for _, some in shares for label in some][: len(rows)]
+        return audit(rows, classes=labels, detector=self.detector)
+
+    def _in_dataset_order(
+        self, module: nn.Module, loader: Any, rank: int = 0, ranks: int = 1
+    ) -> tuple[Tensor, Any]:
+        """The shares are of one length, since a forward may join a collective."""
         if not _loaders.is_batched(loader):
             raise TypeError("This needs a DataLoader that batches a map-style dataset.")
-        in_order = _loaders.reloaded(loader, list(range(len(loader.dataset))))
+        each = -(-(count := len(loader.dataset)) // ranks)
+        share = _loaders.reloaded(
+            loader, [k % count for k in range(rank * each, (rank + 1) * each)]
+        )
         with _precision_of(module):
-            return all_features(module, in_order, self._tap, self._classes)
+            return all_features(module, share, self._tap, self._classes)
 
     @contextlib.contextmanager
     def _pooling_anew(self) -> Iterator[None]:

@@ -1,0 +1,1 @@
+"""Audit a data set in one call: outliers, wrong labels and crowds."""
