@@ -9,7 +9,9 @@ nav:
   - gpu.md
   - outliers.md
   - tables.md
+  - pretrained.md
   - lightning.md
+  - audit.md
   - choosing.md
   - compatibility.md
   - inputs.md

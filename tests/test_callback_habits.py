@@ -133,6 +133,29 @@ def test_a_compiled_model_with_the_sanity_check(backend):
     close(run.callback_metrics["val_outlier_score"], expected, 1e-4)
 
 
+@pytest.mark.filterwarnings("error:The sample of the training inputs")
+def test_a_short_stream_that_a_module_ends_early_leaves_no_hooks():
+    class Ending(Model):
+        def on_train_batch_start(self, batch, batch_idx):
+            return -1 if batch_idx == 5 else None
+
+    model, scoring = Ending(), OutlierScoring("backbone")
+    trainer(scoring, max_epochs=2).fit(model, Stream(TRAIN.split(32)))
+    assert not has_hooks(model)
+    expected = ts.OutlierDetector().fit(model.backbone(TRAIN[:160]))
+    close(scoring.detector.location, expected.location, 1e-5)
+
+
+@pytest.mark.parametrize(("epochs", "expected"), [(1, 4100), (3, 2 * 1100 + 4100)])
+def test_only_the_last_refit_of_a_small_dataset_is_large(epochs, expected):
+    model, sizes = Classifier(), []
+    model.stem.register_forward_hook(lambda m, _, y: None if m.training else sizes.append(len(y)))
+    trainer(OutlierScoring("encoder"), max_epochs=epochs).fit(
+        model, data.DataLoader(pairs(6000), 100)
+    )
+    assert sum(sizes) == expected + 100  # the first batch tries the call out
+
+
 def test_steps_that_return_none():
     class Skipping(Model):
         def training_step(self, batch, batch_idx):

@@ -39,6 +39,7 @@ class HeldBatches:
         self._renewed: set[int] = set()
         self._classes, self._counts = set[Label](), Counter[Label]()  # all seen, and those held
         self._highest_key, self._epoch_rows = 1.0, math.inf
+        self._reached = 0  # how many batches an epoch is known to have
         self._rows = self._bytes = self._settled = 0  # the last is the rows after a pruning
 
     def capacity(self, last: bool = True) -> int:
@@ -52,11 +53,12 @@ class HeldBatches:
     @property
     def is_short(self) -> bool:
         """Whether memory, or a late resumption, has left it under half of what it could be."""
-        return 2 * self._rows < min(self.capacity(), self._epoch_rows)
+        return 2 * self._rows < self.capacity() and 2 * len(self._held) < self._reached
 
     def wants(self, position: int, labels: list[Label] | None) -> bool:
         """Whether to record this batch."""
         self._classes.update(labels or ())
+        self._reached = max(self._reached, position + 1)
         usual = position in self._held or self._key(position) <= self._highest_key
         return usual or self._lacks(labels, self.capacity())
 

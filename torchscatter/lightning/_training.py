@@ -38,14 +38,19 @@ class TrainingSample:
 
     def forget_run(self) -> None:
         """Let go of all that belongs to one call of ``trainer.fit``."""
-        if self._recorder is not None:
-            self._recorder.close()
+        self._stop_recording()
         self._route: Literal["calls", "batches", "noted"] | None = None
         self._way: Way | None = None
         self._first: tuple[Held, Any] | None = None  # the first call, and its batch
-        self._batch = self._recorder = None  # of the step that is running
+        self._batch = None  # of the step that is running
         self._held: HeldBatches | None = None
         self.is_partial = False  # whether the last refit had fewer rows than a final one would
+
+    def _stop_recording(self) -> Recorder | None:
+        recorder, self._recorder = self._recorder, None
+        if recorder is not None:
+            recorder.close()
+        return recorder
 
     @property
     def can_repeat(self) -> bool:
@@ -68,7 +73,7 @@ class TrainingSample:
 
     def after_step(self, trainer: Trainer, outputs: Any, batch: Any, position: int) -> None:
         """Hold what was recorded, or note the features."""
-        recorder, self._recorder, module = self._recorder, None, trainer.lightning_module
+        recorder, module = self._stop_recording(), trainer.lightning_module
         if recorder is None and self._route != "noted":
             return
         labels = read_labels(self._classes, batch)
@@ -81,7 +86,6 @@ class TrainingSample:
             elif outputs:
                 raise self._tap.silence()
             return
-        recorder.close()
         if self._route is None and (recorder.call or outputs or not module.automatic_optimization):
             with undisturbed(module), trainer.precision_plugin.forward_context():
                 self._choose(module, recorder, Held(self._batch, labels, samples))
@@ -135,6 +139,7 @@ class TrainingSample:
     def end_epoch(self) -> None:
         """Noted features are those of one epoch."""
         self.noted.parts = []
+        self._stop_recording()  # a module may end the epoch in place of a step
         if self._held is not None:
             self._held.end_epoch()
 
