@@ -124,6 +124,12 @@ def test_bad_labels_are_named_and_the_fit_stays():
     assert detector(x).equal(before)
 
 
+def test_rows_that_are_each_a_class_are_refused_with_holes_too():
+    x = torch.randn(5, 9).where(torch.eye(5, 9) == 0, torch.nan)
+    with pytest.raises(ValueError, match="two different rows"):
+        ts.OutlierDetector(missing="ignore").fit(x, classes=range(5))
+
+
 def test_a_mask_hides_rows_and_their_labels():
     x, y = mixture([40, 40, 5])
     masked = ts.OutlierDetector().fit(x, y < 2, classes=[k if k < 2 else None for k in y.tolist()])

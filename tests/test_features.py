@@ -79,6 +79,16 @@ def test_features_of_which_half_are_zero_are_an_embedding():
     assert ts.audit(x).scores.equal(ts.audit(x, detector=ts.OutlierDetector(normalize=True)).scores)
 
 
+@pytest.mark.parametrize("size", [1, 2])
+def test_a_class_of_gross_rows_spoils_nothing(size):
+    (x, y), new = features(100, 1), features(50, 2)[0]
+    rows, labels = torch.cat([x, 1e25 * x[:size]]), torch.cat([y, torch.full((size,), 99)])
+    detector = ts.OutlierDetector().fit(rows, classes=labels)
+    close(detector(new), ts.OutlierDetector().fit(x, classes=y)(new), 0.05)
+    assert detector.label_scores(rows, labels).isfinite().all()
+    assert ts.audit(rows, classes=labels, detector=detector).flags[-size:].all()
+
+
 def test_classify_gives_labels_as_they_were_given():
     x, y = mixture([40, 40, 40])
     names = np.array(["ant", "bee", "cat"])[y]

@@ -77,6 +77,8 @@ class Data:
     def set_classes(self, index: Tensor) -> None:
         """Give each row its class, numbered from 0. ``members`` lists them in random order."""
         self.index, self.classes = index, int(index.max()) + 1
+        if self.classes == self.n:
+            raise ValueError("Each row is a class or mode. Pass some with two different rows.")
         by_class = self.order[index[self.order].argsort(stable=True)]
         self.members = by_class.split(index.bincount().tolist())
         # Classes of a network's features get a large ridge, for which float32 is precise enough.

@@ -65,7 +65,10 @@ def _not_gross(data: Data, medians: Tensor) -> Tensor:
     for at in data.members:
         own = quantile(lengths[at], reweight.CORE, None) * (len(at) > 2)  # a class may be wide
         kept[at] = lengths[at] <= (_FAR * common.fmax(own)).fmax(lengths[at].min())
-    return kept
+    apart = medians.norm(dim=1)  # float32 cannot hold a whole class that is so far out, either
+    return (
+        kept & (apart <= 1e3 * common.fmax(apart.median()))[data.index] if data.features else kept
+    )
 
 
 def _confirmed(data: Data, kept: Tensor) -> Tensor:
