@@ -296,6 +296,15 @@ def test_large_inputs_give_every_class_its_rows_by_the_end(monkeypatch, tmp_path
     assert (scoring.detector.classify(model.stem(x)) == y).double().mean() > 0.95
 
 
+def test_a_sample_that_is_loaded_anew_keeps_to_the_loaders_sampler(monkeypatch):
+    monkeypatch.setattr(_held, "_MAX_BYTES", 8000)
+    model, scoring, train = Classifier(), OutlierScoring("stem.0"), pairs(1200)
+    train.tensors[0][600:] += 3
+    trainer(scoring).fit(model, loader(train, sampler=range(600)))
+    expected = ts.OutlierDetector().fit(model.stem[0](train.tensors[0][:600]))
+    close(scoring.detector.location, expected.location, 1e-4)
+
+
 def test_inputs_that_other_modules_made_are_repeated_through_forward_or_named():
     class Direct(Classifier):
         def training_step(self, batch, batch_idx):

@@ -54,6 +54,14 @@ def is_batched(loader: Any) -> bool:
     return is_map_style(loader) and loader.batch_sampler is not None
 
 
+def is_in_dataset_order(loader: Any) -> bool:
+    """Whether it goes through its whole dataset without shuffling, alone or with other ranks."""
+    sampler = getattr(loader.batch_sampler, "sampler", None) if is_batched(loader) else None
+    if type(sampler) is data.DistributedSampler:
+        return sampler.dataset is loader.dataset and not sampler.shuffle
+    return type(sampler) is data.SequentialSampler
+
+
 def rows_before_padding(loader: Any) -> int | None:
     """How many rows this rank gets before its sampler repeats some to even out the ranks."""
     if isinstance(loader, data.DataLoader) and loader.batch_sampler is None:

@@ -159,8 +159,10 @@ class TrainingSample:
                 if (rows := self._features(module, some)) is not None:
                     reservoir.add(rows, some.labels, position)
             if ended and short:
+                size = max((some.rows for _, some in held), default=1)
+                count = min(_ranks.from_all(math.ceil(self._held.capacity() / size)))
                 try:
-                    self._top_up(trainer.train_dataloader, module, reservoir, self._held.capacity())
+                    self._top_up(trainer.train_dataloader, module, reservoir, count, size)
                 except Exception as error:
                     warnings.warn(
                         "The sample of the training inputs is small, and could not be loaded anew "
@@ -170,9 +172,9 @@ class TrainingSample:
         return reservoir.pooled()
 
     def _top_up(
-        self, loader: Any, module: LightningModule, reservoir: Reservoir, rows: int
+        self, loader: Any, module: LightningModule, reservoir: Reservoir, count: int, size: int
     ) -> None:
-        """Stream random samples from a copy of the loader, and keep only their features."""
+        """Stream ``count`` batches of ``size`` from a copy of the loader, for their features."""
         way, indices = self._way, None
         if self._first is not None:  # find the way that gives what the recorded call gives
             (call, batch), expected = self._first, self._features(module, self._first[0])
@@ -184,16 +186,11 @@ class TrainingSample:
                 [call.data.callee],
                 lambda found: (found - expected).norm() <= 0.02 * expected.norm(),  # as bfloat16 is
             )[0]
-        if _loaders.is_batched(loader):
-            sampler = getattr(loader.batch_sampler, "sampler", None)
-            order = getattr(sampler, "indices", range(len(loader.dataset)))  # a subset stays one
-            order = np.random.default_rng(self.noted.seed).permutation(order)
-            each = min(rows, math.ceil(len(order) / _ranks.size()))
+        if _loaders.is_in_dataset_order(loader):  # its first samples may be of a few classes
+            order = np.random.default_rng(self.noted.seed).permutation(len(loader.dataset))
+            each = min(count * size, math.ceil(len(order) / _ranks.size()))
             indices = np.resize(order, (_ranks.size(), each))[_ranks.rank()].tolist()
-        twin = _loaders.reloaded(loader, indices, in_worker=True)
-        batches = itertools.islice(
-            twin, None if indices else math.ceil(rows / (twin.batch_size or 1))
-        )
+        batches = itertools.islice(_loaders.reloaded(loader, indices, in_worker=True), count)
 
         def take(features: Tensor, labels: Any, position: int) -> None:
             reservoir.add(features, labels, 2**30 + position)  # keys unlike those of held batches
