@@ -1,21 +1,21 @@
 """From rows to a fitted scatter: centre, weigh, solve, and set the scale."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._math import chi_square
 from .._math.matmul import bmm
-from .._math.products import gram, identity, trace
+from .._math.products import gram, identity, symmetric, trace
 from .._math.quantiles import median
-from .._math.roots import differentiable_inverse
+from .._math.roots import differentiable_inverse, inverse_cholesky
 from .._runtime import ranks
 from .._runtime.compat import replace
 from .._solve.centering import centre
 from .._solve.diagnosis import judge, review, scale_range
-from .._solve.equation import Equation, solve_equation
+from .._solve.equation import Equation, is_regular, solve_equation
 from .._solve.options import SolverOptions, limits
 from .weights import Tyler, Weight, evaluate
 
@@ -23,12 +23,11 @@ from .weights import Tyler, Weight, evaluate
 class Coefficients(NamedTuple):
     """An estimator: ``V = gain * mean_i w(x_i' (slope V^-1 + shift I) x_i) x_i x_i' + load I``.
 
-    The rows ``x_i`` are in ``unit``, and the mean is over those off the centre. No ``weight``
-    means ``w = 1``, with the mean variance as the scale. If ``normalize``, the right-hand side
-    is brought to trace ``p`` and mixed with ``ridge`` of the identity.
+    The rows ``x_i`` are in ``unit``, and the mean is over those off the centre. If ``normalize``,
+    the right-hand side is brought to trace ``p`` and mixed with ``ridge`` of the identity.
     """
 
-    weight: Weight | None
+    weight: Weight
     unit: Tensor | float = 1.0
     slope: Tensor | float = 1.0
     shift: Tensor | float = 0.0
@@ -49,7 +48,7 @@ class Sample(NamedTuple):
     size: Tensor  # (b, 1): how many rows are off the centre, over all ranks
     residual: Tensor  # (b, 1): of the spatial median
     rows: Tensor  # (b, 1): how many are counted, over all ranks
-    signs: Tensor | None  # (b, p, p): the sum of the directions' outer products, likewise
+    signs: Tensor | None  # (b, p, p): the spatial sign covariance at trace p, if asked for
 
 
 class Fit(NamedTuple):
@@ -63,7 +62,7 @@ class Fit(NamedTuple):
     usable: Tensor
     converged: Tensor
     residual: Tensor
-    distances: Tensor  # (b, n): e' V^-1 e for each direction
+    distances: Any  # (b, n): e' V^-1 e for each direction; None for a closed form
 
 
 def split(
@@ -80,31 +79,15 @@ def split(
     find_median = isinstance(center, str)
     given = None if isinstance(center, str) else center
     location, directions, radii, _, counted, residual = centre(
-        x=x,
-        mask=mask,
-        center=given,
-        find_median=find_median,
-        strict=solver.strict,
-        tol=limits(solver)[0],
-        max_iter=limits(solver)[1],
-        group=solver.group,
+        x, mask, given, find_median, solver.strict, *limits(solver), solver.group
     )
     off_centre = radii > 0
     sums = [flags.sum(1, keepdim=True, dtype=x.dtype) for flags in (off_centre, counted)]
     if signs:
         sums.append(bmm(directions.detach().mT, directions.detach()))
-    totals = ranks.sum_together(solver.group, *sums)
-    return Sample(
-        location,
-        directions,
-        radii,
-        counted,
-        off_centre,
-        totals[0],
-        residual,
-        totals[1],
-        totals[2] if signs else None,
-    )
+    size, rows, *outer = ranks.sum_together(solver.group, *sums)
+    shape = outer[0] / outer[0].diagonal(0, 1, 2).mean(1)[:, None, None] if signs else None
+    return Sample(location, directions, radii, counted, off_centre, size, residual, rows, shape)
 
 
 def typical_radius(sample: Sample, group: str | None) -> Tensor:
@@ -142,53 +125,41 @@ def solve(
     p, spread = sample.directions.shape[-1], sample.size > 0
     solvable = spread if exists is None else spread & exists
     equation = _equation(sample, terms, solvable)
-    start = _sample_shape(sample, solver.group) if solver.start == "sample" else None
+    start = _sample_shape(sample, solver.group).detach() if solver.start == "sample" else None
     # The signs are a first step, already paid for. Very few steps do without: their residual must
     # speak for the backward solve too, which has no such start.
     dear = solver.group is not None if solver.steps is None else solver.steps > 3
     if dear and start is None and sample.signs is not None:
-        shape = sample.signs * (p / sample.size.clamp_min(1)).unsqueeze(-1)
-        start = shape.lerp(identity(shape), equation.ridge.unsqueeze(-1))
+        start = sample.signs.lerp(identity(sample.signs), equation.ridge.unsqueeze(-1))
     scatter, distances, residual, n_iter = solve_equation(
         sample.directions, sample.off_centre, equation, start, solver
     )
 
-    largest = torch.finfo(scatter.dtype).max
-    squares = sample.radii.clamp_max(largest**0.5 / 2).square()
-    if terms.weight is None:
-        scale = ranks.row_sum(squares / (sample.rows.clamp_min(1) * p), solver.group)
-    else:
-        squares = (squares * distances).clamp_max(largest)
-        scale = median(squares, sample.off_centre, solver.group, training) / chi_square.quantile(
-            0.5, p
-        )
-    residual = torch.maximum(residual, sample.residual).detach()
+    scale = median(_squares(sample) * distances, sample.off_centre, solver.group, training)
+    scale, residual = (
+        scale / chi_square.quantile(0.5, p),
+        residual.maximum(sample.residual).detach(),
+    )
+    outcome = equation.ridge, n_iter, solvable, solvable, residual
+    return _judged(Fit(sample.location, scatter, scale, *outcome, distances), spread, solver)
+
+
+def _squares(sample: Sample) -> Tensor:
+    return sample.radii.clamp_max(torch.finfo(sample.radii.dtype).max ** 0.5 / 2).square()
+
+
+def _judged(fit: Fit, spread: Tensor, solver: SolverOptions) -> Fit:
+    """Narrow ``usable`` by the result, report what is wrong, and put in the placeholders."""
+    scale, verdict = fit.scale, (fit.usable, fit.residual, solver.dtype)
     if solver.steps is None:
         usable, converged = review(
-            scale=scale,
-            spread=spread,
-            solvable=solvable,
-            residual=residual,
-            dtype=solver.dtype,
-            strict=solver.strict,
-            tol=solver.tol,
-            max_iter=solver.max_iter,
+            scale, spread, *verdict, solver.strict, solver.tol, solver.max_iter
         )
     else:
-        usable, converged = judge(scale, solvable, residual, solver.dtype, solver.tol)
-    scatter = scatter.where(usable.unsqueeze(-1), identity(scatter))
-    scale = scale.where(spread, 1).clamp(*scale_range(scale.dtype))
-    return Fit(
-        sample.location,
-        scatter,
-        scale,
-        equation.ridge,
-        n_iter,
-        usable,
-        converged,
-        residual,
-        distances,
-    )
+        usable, converged = judge(scale, *verdict, solver.tol)
+    scatter = fit.scatter.where(usable.unsqueeze(-1), identity(fit.scatter))
+    scale = scale.where(usable, scale.detach().where(spread, 1).clamp(*scale_range(scale.dtype)))
+    return replace(fit, scatter=scatter, scale=scale, usable=usable, converged=converged)
 
 
 def few_rows_scale(
@@ -212,25 +183,24 @@ def few_rows_scale(
 
 def _equation(sample: Sample, terms: Coefficients, solvable: Tensor) -> Equation:
     """The estimator, restated for the rows' directions."""
-    p, zero = sample.directions.shape[-1], torch.zeros_like(sample.size)
-    kappa, softening, threshold = (1, 0, 0) if terms.weight is None else terms.weight._terms(p)
-    mass = sample.off_centre * (solvable / sample.size.clamp_min(1) * (kappa * terms.gain))
-    if terms.weight is None:
-        mass, terms = mass * squared_radii(sample, terms.unit), replace(terms, slope=0, shift=1)
-    offset, cap = ~sample.off_centre + (zero + terms.shift), None
+    p, like = sample.directions.shape[-1], sample.size
+    slope, shift, load, ridge = (
+        term if isinstance(term, Tensor) else torch.full_like(like, term)
+        for term in (terms.slope, terms.shift, terms.load, terms.ridge)
+    )
+    kappa, softening, threshold = terms.weight._terms(p)
+    mass = sample.off_centre * (solvable / like.clamp_min(1) * (kappa * terms.gain))
+    offset, cap = ~sample.off_centre + shift, None
     if softening or threshold:
         inverse_squares = torch.exp(-2 * log_radii(sample, terms.unit))
         offset = offset + softening * inverse_squares
         cap = threshold * inverse_squares if threshold else None
-    load = zero + terms.load + ~solvable  # so that a hopeless fit solves to the identity
-    return Equation(
-        mass, zero + terms.slope, offset, cap, load, zero + terms.ridge, terms.normalize
-    )
+    load = load.where(solvable, 1)  # so that a hopeless fit solves to the identity
+    return Equation(mass, slope, offset, cap, load, ridge, terms.normalize)
 
 
 def row_weights(sample: Sample, fit: Fit, terms: Coefficients) -> Tensor:
     """``w(x_i' (slope V^-1 + shift I) x_i)`` for each row."""
-    assert terms.weight is not None
     distances = squared_radii(sample, terms.unit) * (terms.slope * fit.distances + terms.shift)
     return sample.counted * evaluate(terms.weight, distances, sample.directions.shape[-1])
 
@@ -249,7 +219,6 @@ def solve_unnormalized(
     solution unless ``kappa`` times the share of other rows exceeds ``slope * p``.
     ``convex`` says that ``slope + shift = 1``.
     """
-    assert terms.weight is not None
     if convex and isinstance(terms.weight, Tyler):  # its solution has trace p of its own accord
         return solve(sample, terms, solver)
     p, gain = sample.directions.shape[-1], share_off_centre(sample)
@@ -258,10 +227,17 @@ def solve_unnormalized(
     return solve(sample, replace(terms, gain=gain, normalize=False), solver, exists=exists)
 
 
-def moments(sample: Sample, solver: SolverOptions, ridge: Tensor | float) -> Fit:
+def moments(sample: Sample, solver: SolverOptions, ridge: Tensor) -> Fit:
     """The sample covariance about the sample's centre, dividing by the number of rows."""
-    unit = typical_radius(sample, solver.group).detach()
-    return solve(sample, Coefficients(None, unit=unit, ridge=ridge), solver)
+    p, spread = sample.directions.shape[-1], sample.size > 0
+    scale = ranks.row_sum(_squares(sample) / (sample.rows.clamp_min(1) * p), solver.group)
+    scatter = _sample_shape(sample, solver.group)
+    scatter = symmetric(scatter).lerp(identity(scatter), ridge.unsqueeze(-1))
+    factor = inverse_cholesky(scatter.detach())
+    regular = is_regular(scatter.detach(), factor, ridge)
+    residual = torch.zeros_like(sample.residual).where(regular, math.inf)
+    outcome = ridge, torch.ones_like(residual, dtype=torch.int64), spread, spread, residual
+    return _judged(Fit(sample.location, scatter, scale, *outcome, None), spread, solver)
 
 
 def mean(x: Tensor, counted: Tensor, group: str | None) -> Tensor:
@@ -275,7 +251,7 @@ def mean(x: Tensor, counted: Tensor, group: str | None) -> Tensor:
 
 
 def _sample_shape(sample: Sample, group: str | None) -> Tensor:
-    """The sample covariance at trace ``p``, where the paper starts."""
-    squares = squared_radii(sample, typical_radius(sample, group))
-    total = ranks.all_sum(gram(sample.directions, squares), group).detach()
-    return total * (total.shape[-1] / trace(total).unsqueeze(-1))
+    """The sample covariance at trace ``p``, which is also where the paper starts."""
+    squares = squared_radii(sample, typical_radius(sample, group).detach())
+    total = ranks.all_sum(gram(sample.directions, squares), group)
+    return total / torch.threshold(trace(total) / total.shape[-1], 0, 1).unsqueeze(-1)

@@ -54,10 +54,10 @@ def refit(
     count, mean, centred, covariance = kept_moments(rows, kept, find_mean, group)
     size = count if copies is None else distinct_count(kept, copies)
     variance, ridge = trace(covariance) / p, auto_ridge(size, p)
-    spread = variance > 1e-24
+    spread = variance > (10 * torch.finfo(rows.dtype).eps) ** 2 + 1e-24
     covariance.diagonal(0, 1, 2).add_(blur)
     sphere = variance.where(spread, 1).unsqueeze(-1) * identity(rows)
-    factor = inverse_cholesky(covariance.lerp(sphere, ridge.unsqueeze(-1)))
+    factor = inverse_cholesky(covariance.lerp(sphere, ridge.unsqueeze(-1).to(rows.dtype)))
     fitted = tiled.squared_norms(centred, factor).squeeze(-1)
     rank = (1 - ridge) * ranks.reduce(fitted.where(kept, 0).sum(-1, keepdim=True), group) / count
     if copies is None:

@@ -29,7 +29,6 @@ from .ties import find_ties
 CORE = 0.75  # the usual compromise of the MCD between breakdown and efficiency
 LEVEL = 0.99  # the share of clean Gaussian rows that is let back in
 _ROUNDS = 3  # a Gaussian sample has regrown from its core by then
-_TIE = 1 + 1e-9  # keeps rounding from splitting equal distances
 _DIRECTIONS = 64  # any cluster of a sixty-fourth of the rows supplies one
 _SHARPENING_STEPS = 2  # one is too few for a loose cluster of a fifth of the rows
 # Sharpening also finds skew that is mere chance. So a sharpened axis counts only if it has
@@ -69,7 +68,7 @@ def select_rows(
     ties = find_ties(x, counted, group)
     chooser = Chooser(directions, radii, counted, find_mean, group, ties.blur(), share)
     kept, fit = chooser.choose(distances, search)
-    return kept, ties.least_deviation(fit.shortage), fit.distances
+    return kept, ties.least_deviation(fit.shortage), fit.distances.double()
 
 
 @operator("clean_rows", _released_fake)
@@ -111,16 +110,17 @@ class Chooser:
     ) -> None:
         self.present, self.find_mean, self.group = radii > 0, find_mean, group
         self.on_centre, self.share, self.copies = counted & ~self.present, share, copies
-        self.unit = self.quantile(radii, share).nan_to_num(1.0).double()
-        self.sizes, self.blur = radii / self.unit, (blur / self.unit).clamp_max(1e50).square()
-        self.rows = directions * self.sizes.clamp_max(1e50).unsqueeze(-1)
+        self.unit, info = self.quantile(radii, share).nan_to_num(1.0), torch.finfo(radii.dtype)
+        far, self.tie = info.max**0.2, 1 + info.eps**0.6  # rounding must not split equal distances
+        self.sizes, self.blur = radii / self.unit, (blur / self.unit).clamp_max(far).square()
+        self.rows = directions * self.sizes.clamp_max(far).unsqueeze(-1)
         self.shortest = self.near(self.sizes) & self.present | self.on_centre
 
     def quantile(self, values: Tensor, level: float) -> Tensor:
         return quantile(values.where(self.present, math.nan), level, self.group)
 
     def near(self, view: Tensor) -> Tensor:
-        return view <= self.quantile(view, self.share) * _TIE
+        return view <= self.quantile(view, self.share) * self.tie
 
     def refit(self, kept: Tensor) -> Refit:
         return refit(self.rows, kept, self.blur, self.find_mean, self.group, self.copies)
@@ -167,7 +167,7 @@ class Chooser:
         """The upper quartile; further where rows are short, as each then adds a direction."""
         observed = fit.distances.where(self.present, math.nan)
         middle, upper = quantiles(observed, [self.share / 1.5, self.share], self.group).split(1, -1)
-        return upper * _TIE * (upper / middle).clamp_max(4) ** (fit.shortage / 2)
+        return upper * self.tie * (upper / middle).clamp_max(4) ** (fit.shortage / 2)
 
 
 def _outlyingness(white: Tensor, present: Tensor, kept: Tensor, group: str | None) -> Tensor:
@@ -183,7 +183,7 @@ def _outlyingness(white: Tensor, present: Tensor, kept: Tensor, group: str | Non
     at_once = _DIRECTIONS if group else max(4, 4 * tiled.tile_size(white) // max(1, kept.numel()))
     for some in marks.split(at_once, 1):
         picked = lengths.unsqueeze(1) == some.unsqueeze(-1)
-        projections = [_project(white, picked.double(), group)]
+        projections = [_project(white, picked.to(white.dtype), group)]
         for _ in range(_SHARPENING_STEPS):
             pull = projections[-1].relu().square_().mul_(kept.unsqueeze(1))
             projections[1:] = [_project(white, pull, group)]

@@ -1,27 +1,39 @@
 """The rules behind ``ridge="auto"``. Gradients treat their results as constants."""
 
-from typing import TypeVar
-
 import torch
 from torch import Tensor
 
 from .._math.products import trace
 from .._math.roots import inverse
 
-_Number = TypeVar("_Number", Tensor, float)
-_SOUND = 0.008  # under the least eigenvalue, over the mean, of any spectrum within a ratio of 100
 _LEADING = 32  # a direction with this share of the variance, inverted, is whitened halfway
 
 
-def auto_ridge(count: _Number, p: int) -> _Number:
-    """Tiny from ``2 p`` rows up, rising to 0.2 at ``p`` rows and below.
+def constants(p: int) -> dict[str, float]:
+    """Those of both rules, for ``p`` features. The kernels are given them too."""
+    return {
+        "least_ridge": max(1e-5, 5e-7 * p),  # float32 can add it to an eigenvalue near p
+        "short_ridge": 0.2,  # for p rows or fewer, where the ridge alone holds some directions up
+        "full_ridge": min(max(p / (p + _LEADING), 0.2), 0.75),
+        # Over the mean eigenvalue: the least one of any spectrum within a ratio of 100 is above
+        # the first, and the ridge is full at a tenth of that.
+        "ridge_from": 0.008,
+        "ridge_full_at": 0.0008,
+        "least_edge": 0.1,  # the Marchenko-Pastur edge, 1 - p / n, vanishes at p rows
+    }
 
-    The tiny value grows with ``p`` so that float32 can add it to an eigenvalue near ``p``.
-    """
-    shortage, tiny = 2 - count / p, max(1e-5, 5e-7 * p)
-    if isinstance(shortage, Tensor):
-        return (0.2 * shortage.clamp(0, 1).square()).clamp_min(tiny)
-    return max(0.2 * min(max(shortage, 0), 1) ** 2, tiny)
+
+def auto_ridge(count: Tensor, p: int, lack: Tensor | None = None) -> Tensor:
+    """Tiny from ``2 p`` rows up, rising to 0.2 at ``p`` rows and below; or ``lack^2`` if more."""
+    rule = constants(p)
+    root = _ramp(count, 2 * p, p, rule["short_ridge"] ** 0.5)
+    return (root if lack is None else root.maximum(lack)).square().clamp_min(rule["least_ridge"])
+
+
+def _ramp(values: Tensor, start: float, end: float, height: float) -> Tensor:
+    """0 from ``start`` up, rising in a line to ``height`` at ``end`` and below."""
+    slope = height / (start - end)
+    return torch.rsub(values, slope * start, alpha=slope).clamp(0, height)
 
 
 def training_ridge(signs: Tensor, count: Tensor) -> Tensor:
@@ -32,14 +44,13 @@ def training_ridge(signs: Tensor, count: Tensor) -> Tensor:
     layer whitens no more of the weak directions than a narrow one.
 
     Args:
-        signs: ``(b, p, p)``: the sum of the outer products of the rows' directions.
-        count: ``(b, 1)``: how many there are.
+        signs: ``(b, p, p)``: the spatial sign covariance, at trace ``p``.
+        count: ``(b, 1)``: how many rows it has.
     """
-    p = signs.shape[-1]
-    precision = inverse(signs.double())
+    rule, precision = constants(p := signs.shape[-1]), inverse(signs.double())
     # tr P / tr P^2 is near the least eigenvalue, and never under it.
-    least = trace(precision) / precision.square().sum((1, 2)).unsqueeze(-1) * (p / count)
-    by_chance = (1 - p / count).clamp_min(0.1).square()  # what sampling alone does to it
-    lack = (1 - least / (_SOUND * by_chance)).nan_to_num(1.0) / 0.9
-    full = min(max(p / (p + _LEADING), 0.2), 0.75)
-    return torch.maximum(full * lack.clamp(0, 1).square().to(count.dtype), auto_ridge(count, p))
+    least = trace(precision) / precision.square().sum((1, 2)).unsqueeze(-1)
+    by_chance = torch.rsub(count.reciprocal(), 1, alpha=p).clamp_min(rule["least_edge"]).square()
+    least = (least.to(count.dtype) / by_chance).nan_to_num(0)
+    lack = _ramp(least, rule["ridge_from"], rule["ridge_full_at"], rule["full_ridge"] ** 0.5)
+    return auto_ridge(count, p, lack)

@@ -38,11 +38,12 @@ def whitened_sample(
     sample: Sample, fit: Fit, whitener: Tensor, radius: Radius, affine: Affine
 ) -> Tensor:
     """``whitened`` for the fitted rows, whose lengths are known, by their scatter's whitener."""
-    sizes, deviation = sample.radii.where(sample.off_centre, 1), fit.scale.sqrt()
+    on_centre = ~sample.off_centre  # such a row has no direction, and any length will do
+    lengths = (sample.radii + on_centre) * fit.scale.rsqrt()
     if radius is not None:
-        limits = radius * deviation / fit.distances.where(sample.off_centre, 1).sqrt()
-        sizes = limits.where(sample.off_centre & (limits < sizes), sizes)
-    return _linear(sample.directions * (sizes / deviation).unsqueeze(-1), whitener, affine)
+        limits = radius * (fit.distances + on_centre).rsqrt()
+        lengths = lengths.where(on_centre | (lengths < limits), limits)
+    return _linear(sample.directions * lengths.unsqueeze(-1), whitener, affine)
 
 
 def _linear(centred: Tensor, whitener: Tensor, affine: Affine) -> Tensor:
@@ -57,9 +58,8 @@ def _linear(centred: Tensor, whitener: Tensor, affine: Affine) -> Tensor:
 def squared_distances(centred: Tensor, whitener: Tensor) -> Tensor:
     """Squared whitened lengths, saturating below the dtype's limit. Bad rows give NaN."""
     rows, size = _in_steps(centred, whitener)
-    bound = (torch.finfo(rows.dtype).max / (4 * rows.shape[-1])) ** 0.5
-    rows = (rows * size).clamp(-bound, bound)
-    return dot(rows, rows)
+    largest = torch.finfo(rows.dtype).max / 4
+    return (dot(rows, rows) * size.squeeze(-1).square().clamp_max(largest)).clamp_max(largest)
 
 
 def saturate(scores: Tensor, dtype: torch.dtype) -> Tensor:

@@ -43,12 +43,14 @@ def quadratic(rows: Tensor, matrix: Tensor) -> Tensor:
     return dot(bmm(rows, matrix), rows)
 
 
-def combine(spare: Tensor, first: Tensor | None, rows: Tensor, second: Tensor) -> Tensor:
-    """``first_i spare_i + second_i rows_i``, with 1 for ``None``. It may overwrite ``spare``."""
+def combine(
+    spare: Tensor, first: Tensor | None, rows: Tensor, second: Tensor, factor: float = 1
+) -> Tensor:
+    """``first_i spare_i + factor second_i rows_i``, with 1 for ``None``. It may reuse ``spare``."""
     in_place = _unrecorded(spare, rows, second)
     if first is not None:
         spare = spare.mul_(first.unsqueeze(-1)) if in_place else spare * first.unsqueeze(-1)
-    return (spare.addcmul_ if in_place else spare.addcmul)(rows, second.unsqueeze(-1))
+    return (spare.addcmul_ if in_place else spare.addcmul)(rows, second.unsqueeze(-1), value=factor)
 
 
 def identity(like: Tensor) -> Tensor:

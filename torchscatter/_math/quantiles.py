@@ -1,6 +1,7 @@
 """Order statistics of one number a row, on one rank or many. NaN marks an absent row."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,36 +18,39 @@ SPREAD_FROM = 64  # rows; fewer keep the exact derivative, so that gradcheck can
 
 def quantile(values: Tensor, level: float, group: str | None) -> Tensor:
     """One of ``quantiles``."""
-    return _at_levels(values, level, group)
+    return quantiles(values, [level], group)
 
 
 def quantiles(values: Tensor, levels: list[float], group: str | None) -> Tensor:
     """The values nearest to ``levels``, rounding a half down, in place of the last axis."""
-    return _at_levels(values, to_device(levels, values), group)
-
-
-def _at_levels(values: Tensor, levels: Tensor | float, group: str | None) -> Tensor:
     if group is not None:
-        count = len(levels) if isinstance(levels, Tensor) else 1
-        copies = values.unsqueeze(-2).expand(*values.shape[:-1], count, -1)
-        levels = levels.unsqueeze(-1) if isinstance(levels, Tensor) else levels
-        return _radix_select(copies, levels, group, 8).value.squeeze(-1)
-    places = _place(levels, (values == values).sum(-1, keepdim=True))
+        copies = values.unsqueeze(-2).expand(*values.shape[:-1], len(levels), -1)
+        return _radix_select(copies, to_device(levels, values)[:, None], group, 8).value.squeeze(-1)
+    return _select(values, lambda count, send: _place(send(levels), count))
+
+
+def _place(levels: Any, count: Any) -> Any:
+    return (count - 1) * levels + 0.499
+
+
+def _select(values: Tensor, places: Callable[..., Any]) -> Tensor:
+    """The values at ``places(count, send)`` of their order, rounded toward zero.
+
+    ``send`` makes an array of a list. On the CPU it is NumPy's, which takes a fifth of the time.
+    Deterministic CUDA refuses ``median`` along an axis, so the values are sorted.
+    """
     if values.shape[-1] == 0:
-        return values.new_full(places.shape, math.nan)
-    return _ordered_at(values, places).gather(-1, places)
-
-
-def _place(levels: Tensor | float, count: Tensor) -> Tensor:
-    return ((count - 1).double() * levels + 0.499).long().clamp_min(0)
-
-
-def _ordered_at(values: Tensor, places: Tensor) -> Tensor:
-    """Sorted, at least at these places. Deterministic CUDA refuses ``median`` along an axis."""
+        values = torch.nn.functional.pad(values, (0, 1), value=math.nan)
     if not values.is_cpu or is_inline():
-        return values.sort(-1).values
-    array, wanted = values.detach().contiguous().numpy(), np.unique(places.numpy())
-    return torch.from_numpy(np.partition(array, wanted) if len(wanted) == 1 else np.sort(array))
+        count = (values == values).sum(-1, keepdim=True, dtype=torch.float64)
+        at = places(count, lambda levels: to_device(levels, values))
+        return values.sort(-1).values.gather(-1, at.long())
+    array = np.array(values.detach().numpy(), order="C")
+    absent = np.isnan(array)
+    absent = absent if absent.any() else absent[..., :1]
+    at = places(array.shape[-1] - absent.sum(-1, keepdims=True), np.array).astype(int)
+    array.partition(at.flat[0]) if at.size and at.min() == at.max() else array.sort()
+    return torch.from_numpy(np.take_along_axis(array, at, -1))
 
 
 class _Selected(NamedTuple):
@@ -58,7 +62,7 @@ class _Selected(NamedTuple):
 def _radix_select(values: Tensor, levels: Tensor | float, group: str, bits: int) -> _Selected:
     """Find the value ``bits`` at a time from pooled histograms, so that no row travels.
 
-    A fixed number of steps stops after three rounds, and takes the mean of what is left.
+    A fixed number of steps stops after two rounds, and takes the mean of what is left.
     """
     width = 8 * values.element_size()
     integers = torch.int64 if width == 64 else torch.int32
@@ -67,7 +71,7 @@ def _radix_select(values: Tensor, levels: Tensor | float, group: str, bits: int)
         return raw ^ ((raw >> (width - 1)) & torch.iinfo(integers).max)
 
     keys, hits = ordered(values.contiguous().view(integers)), values == values
-    tops = range(width, 0, -bits)[: 3 if is_inline() and bits > 8 else None]
+    tops = range(width, 0, -bits)[: 2 if is_inline() and bits > 8 else None]
     for top in tops:
         size, low = min(bits, top), max(0, top - bits)
         sign = 2 ** (size - 1) if top == width else 0
@@ -79,7 +83,7 @@ def _radix_select(values: Tensor, levels: Tensor | float, group: str, bits: int)
         bins = ranks.reduce(empty.scatter_add(-1, digits.expand_as(bins), bins), group)
         if top == width:
             total = bins[0].sum(-1, keepdim=True)
-            place, found = _place(levels, total), torch.zeros_like(total)
+            place, found = _place(levels, total.double()).long(), 0 * total
         below = bins[0].cumsum(-1) <= place
         digit = below.sum(-1, keepdim=True).clamp_max(2**size - 1)
         place = place - (bins[0] * below).sum(-1, keepdim=True)
@@ -95,15 +99,18 @@ def _radix_select(values: Tensor, levels: Tensor | float, group: str, bits: int)
 
 def _middles(values: Tensor, group: str | None, bits: int = 8) -> tuple[Tensor, Tensor]:
     """The median, NaN if there is none, and ``middle_shares``."""
-    both = torch.stack([values, -values])
-    if group is None:
-        middles = quantile(both, 0.5, None)
-        hits = both == middles
-        count = hits.sum(-1, keepdim=True)
+    if group is not None:
+        middles, hits, count = _radix_select(torch.stack([values, -values]), 0.5, group, bits)
+        middles[1].neg_()
     else:
-        middles, hits, count = _radix_select(both, 0.5, group, bits)
-    low, high = middles / 2
-    return low - high, (hits.to(values.dtype) / count.clamp_min(1)).mean(0)
+        middles = _select(values, _both_middles).movedim(-1, 0).unsqueeze(-1)
+        hits = values == middles
+        count = hits.sum(-1, keepdim=True, dtype=values.dtype)
+    return middles.mean(0), (hits / count.to(values.dtype).clamp_min(1)).mean(0)
+
+
+def _both_middles(count: Any, _: Any) -> Any:
+    return (torch.cat if isinstance(count, Tensor) else np.concatenate)([count - 1, count], -1) / 2
 
 
 def middle_shares(values: Tensor, group: str | None) -> Tensor:
@@ -126,28 +133,25 @@ def median(values: Tensor, present: Tensor, group: str | None, spread: bool = Fa
     return _median(values, present, spread, group)[0]
 
 
-def _pooled_shares(at: Any, outputs: tuple[Tensor, ...], send: Any) -> tuple[Tensor, Tensor]:
-    """How the median follows each value, and the sum over the ranks of ``send(shares)``."""
+def _shares(at: Any, outputs: tuple[Tensor, ...], *others: Tensor) -> tuple[Tensor, ...]:
+    """How the median follows each value, and the sums of ``others`` over the ranks."""
     middle, exact = outputs[0].detach(), outputs[1]
     if not at.spread:
-        return exact, ranks.all_sum(send(exact), at.group)
-    ratios = (at.values.detach() / middle.where(middle > 0, 1)).where(at.present, 0).clamp_max(1e6)
+        return exact, *(ranks.all_sum(other, at.group) for other in others)
+    ratios = (at.values.detach() / middle).where(at.present, 0).nan_to_num(0, 0, 0)
     # 1 at the median, falling to 0 at a half and at twice it, where there may be no row.
-    near = (1 - 3 * (ratios - 1).abs() / (ratios + 1)).clamp_min(0).add(exact, alpha=1e-9)
-    sums = send(exact), send(near), (near * ratios).sum(1, True), at.present.sum(1, True)
-    by_exact, by_near, total, count = ranks.sum_together(at.group, *sums)
-    spread = (count >= SPREAD_FROM) & (total > 0)
-    total = total.detach().where(spread, 1)
-    return near.where(spread, exact), by_near.where(spread, by_exact) / total
+    near = torch.rsub(((ratios - 1) / (ratios + 1)).abs(), 1, alpha=3).relu().add(exact, alpha=1e-9)
+    sums = (near * ratios).sum(1, True), at.present.sum(1, True), *others
+    total, count, *summed = ranks.sum_together(at.group, *sums)
+    return (near / total.detach()).where((count >= SPREAD_FROM) & (total > 0), exact), *summed
 
 
 def _median_vjp(at: Any, outputs: tuple[Tensor, ...], cotangent: Tensor) -> dict[str, Tensor]:
-    shares, total = _pooled_shares(at, outputs, lambda _: cotangent)
-    return {"values": shares * total}
+    return {"values": torch.mul(*_shares(at, outputs, cotangent))}
 
 
 def _median_jvp(at: Any, outputs: tuple[Tensor, ...], d: Any) -> tuple[Tensor, ...]:
-    return (_pooled_shares(at, outputs, lambda shares: (shares * d.values).sum(1, True))[1],)
+    return (ranks.row_sum(_shares(at, outputs)[0] * d.values, at.group),)
 
 
 @operator(
@@ -160,5 +164,7 @@ def _median_jvp(at: Any, outputs: tuple[Tensor, ...], d: Any) -> tuple[Tensor, .
 def _median(
     values: Tensor, present: Tensor, spread: bool, group: str | None
 ) -> tuple[Tensor, Tensor]:
-    middle, shares = _middles(values.where(present, math.nan), group, bits=11)
+    middle, shares = _middles(
+        values.where(present, math.nan), group, bits=13 if is_inline() else 11
+    )
     return middle.nan_to_num(0), shares

@@ -18,6 +18,7 @@ from .._runtime.inline import is_inline
 from .._runtime.operators import operator
 from .matmul import bmm
 from .products import identity, symmetric, trace
+from .tiled import inverse_factor
 
 METHODS = ("zca", "cholesky")
 _EIGH_RANGE = 1e8  # the ratio of eigenvalues up to which eigh keeps half their digits
@@ -39,19 +40,18 @@ def _root_by_quadrature(matrix: Tensor) -> Tensor:
     """
     (b, p, _), (count, least) = matrix.shape, _QUADRATURES[matrix.dtype]
     reach = math.log(4 / least**0.5)
-    nodes = torch.linspace(0.5, count - 0.5, count, dtype=torch.float64, device=matrix.device)
-    near, far = (nodes := nodes * (reach / count)).sinh(), -(2 * (nodes - reach)).expm1()
-    shifts = near / far
-    weights = shifts * (nodes.cosh() / near + 2 / far - 2)
+    half, wide = reach / (2 * count), {"dtype": torch.float64, "device": matrix.device}
+    nodes = torch.linspace(half, reach - half, count, **wide)  # type: ignore[call-overload]
+    growth = torch.rsub(nodes, 2 * reach, alpha=2).expm1()
+    # The root scales with the matrix, so the unit of t needs no gradient.
+    size = matrix.detach().diagonal(0, 1, 2).sum(1, keepdim=True, dtype=torch.float64).sqrt()
+    t = (near := size * nodes.sinh()).addcdiv(near, growth)
+    slopes = (t / nodes.tanh()).addcdiv(t, growth, value=2)
 
-    size = trace(wide := matrix.double()).unsqueeze(-1)
-    shifted = torch.addcmul(
-        (wide / size).unsqueeze(1), shifts.square()[:, None, None], identity(wide), value=least
-    )
-    root = weights @ differentiable_inverse(shifted.flatten(0, 1)).view(b, count, p * p)
-    return (root.view(b, p, p) * (size.rsqrt() * (2 / math.pi * least**0.5 * reach / count))).to(
-        matrix.dtype
-    )
+    shifted = matrix[:, None].addcmul(t.square()[..., None, None], identity(matrix), value=least)
+    inverses = differentiable_inverse(shifted.flatten(0, 1)).view(b, count, p * p)
+    weights = (slopes * (2 / math.pi * least**0.5 * reach / count)).unsqueeze(1)
+    return torch.bmm(weights, inverses).view(b, p, p).to(matrix.dtype)
 
 
 def factorise(matrix: Tensor, method: str) -> Tensor:
@@ -97,9 +97,10 @@ def _graded_root(matrix: Tensor) -> tuple[Tensor, ...]:
     return (factor @ (left @ right).T)[back][:, back], values, left[back]
 
 
-def inverse(matrix: Tensor) -> Tensor:
-    """``matrix^-1``."""
-    factor = inverse_cholesky(matrix.double())
+def inverse(matrix: Tensor, definite: bool = False) -> Tensor:
+    """``matrix^-1``, or NaN. One that is known to be ``definite`` is not checked."""
+    wide = matrix.double()
+    factor = inverse_factor(wide, identity(wide))[0] if definite else inverse_cholesky(wide)
     return (factor @ factor.mT).to(matrix.dtype)
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._runtime.convert import cast
+from .._runtime.convert import cast, is_feature_major
 from .._runtime.inline import is_inline
 from .._runtime.precision import product
 
@@ -31,7 +31,9 @@ def tile_size(like: Tensor) -> int:
 
 
 def allocate(like: Tensor, dtype: torch.dtype) -> Tensor:
-    """An empty tensor of this shape and device."""
+    """An empty tensor of this shape, device and memory order."""
+    if is_feature_major(like):
+        return allocate_on_cpu(like.mT.shape, dtype).mT
     if like.is_cpu and not is_inline():
         return allocate_on_cpu(like.shape, dtype)
     return like.new_empty(like.shape, dtype=dtype)
@@ -122,7 +124,7 @@ def _squared_norms(tile: Tensor, factor: Tensor) -> Tensor:
     factor, parts = factor.expand(tile.shape[0], p, p), []
     for low, high in _blocks(p):
         rows, block = tile[..., :high], factor[:, :high, low:high]
-        if tile.dtype == torch.float64 or p <= _NARROW:  # as measured with MKL
+        if tile.dtype == torch.float64 or p <= _NARROW or tile.stride(1) == 1:  # as MKL is faster
             images, axis = torch.bmm(block.mT, rows.mT), 1
         else:
             images, axis = torch.bmm(rows, block), 2
@@ -133,6 +135,18 @@ def _squared_norms(tile: Tensor, factor: Tensor) -> Tensor:
 def quadratic(rows: Tensor, matrix: Tensor) -> Tensor:
     """``rows_i' matrix rows_i`` for each row."""
     return _by_tile(lambda t: product(t, matrix).mul_(t).sum(2, keepdim=True), matrix.dtype, rows)
+
+
+def norms(rows: Tensor) -> Tensor:
+    """The length of each row, ``(b, n)``. torch's norm is slow across a stride."""
+    if is_feature_major(rows):
+        return dot(rows, rows).squeeze(2).sqrt_()
+    return torch.linalg.vector_norm(rows, dim=2)
+
+
+def peaks(rows: Tensor) -> Tensor:
+    """The largest size in each row, ``(b, n)``. The CPU is faster in two passes than in one."""
+    return torch.linalg.vector_norm(rows, math.inf, 2) if is_inline() else rows.abs().amax(2)
 
 
 def dot(left: Tensor, right: Tensor) -> Tensor:

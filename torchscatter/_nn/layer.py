@@ -269,7 +269,7 @@ class RobustScatter(FilledWhenPretrained, RunningStatistics):
         if statistics.residual is not None and not (is_exporting() or is_transformed()):
             if self.worst_residual.device != result.device:
                 self.worst_residual = result.new_zeros((), dtype=self.worst_residual.dtype)
-            self.worst_residual.clamp_min_(statistics.residual.amax().to(self.worst_residual.dtype))
+            self.worst_residual.clamp_min_(statistics.residual.amax())
         return result
 
     def _by_batch(self, x: Tensor, mask: Tensor | None) -> tuple[Tensor, Statistics]:

@@ -63,7 +63,7 @@ def by_torch(rows: Tensor, request: Request, output: Output) -> tuple[Tensor, St
         counted, affine = sample.counted, output.affine(rows.shape[0], rows.dtype)
         result = transform.whitened_sample(sample, fit, whitener, output.radius, affine)
     # Added last, so that a loss which skips the bad rows has finite gradients.
-    marks = torch.zeros_like(sample.radii).where(counted, math.nan)
+    marks = torch.where(counted, 0, math.nan)
     result = result.add_(marks if output.scoring else marks.unsqueeze(-1))
     return result, statistics_of(found, request.solver)
 

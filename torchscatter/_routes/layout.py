@@ -56,7 +56,7 @@ class Layout:
         return x.ndim == 2 and self.dim in (1, -1) and self.groups == 1
 
     def _gather(self, x: Tensor) -> Tensor:
-        return x.movedim(self.dim, -1).reshape(-1, self.groups, self.size).transpose(0, 1)
+        return x.movedim(self.dim, 0).reshape(self.groups, self.size, -1).mT
 
     def restore(self, rows: Tensor, x: Tensor) -> Tensor:
         """Rows in the shape and dtype of ``x``: contiguous if it is, else features-last."""

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._fit.ridge import constants as ridge_constants
 from .._fit.robust import weights_of
 from .._kernels.gate import DeclinedError
 from .._math import chi_square
@@ -105,6 +106,7 @@ def _fit(
         given_ridge=-1 if ridge is None else ridge,
         least_scale=least,
         most_scale=most,
+        **(ridge_constants(frame.tiling.p) if ridge is None else {}),
         **_options(request, frame, alpha),
     )
     return location, scatter, scale, None if for_layer else weights[0], packed, used_ridge, n_iter

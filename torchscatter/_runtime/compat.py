@@ -43,9 +43,14 @@ def is_transformed() -> bool:
     )
 
 
+def is_dual() -> bool:
+    """Whether forward-mode autograd might be at work."""
+    return bool(getattr(forward_ad, "_current_level", 0) >= 0)
+
+
 def is_tracked(*args: Any) -> bool:
     """Whether either mode of autograd might be following an argument."""
-    if getattr(forward_ad, "_current_level", 0) >= 0:
+    if is_dual():
         return True
     return torch.is_grad_enabled() and any(getattr(a, "requires_grad", False) for a in args)
 

@@ -17,7 +17,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .compat import below_autograd, is_plain_eager, is_tracked
+from .compat import below_autograd, is_dual, is_plain_eager, is_tracked
+from .convert import dense
 from .inline import Inline, is_inline
 from .precision import full_precision, without_autocast
 
@@ -66,13 +67,15 @@ def operator(
         names = list(inspect.signature(routine).parameters)
         arguments = namedtuple("arguments", names)  # type: ignore[misc]
 
-        @functools.wraps(routine)
         def kernel(*args: Any) -> Any:
             with unrecorded(args[0]):
-                result = routine(*args)  # type: ignore[call-arg]
-            return _map(Tensor.contiguous, result)
+                return _map(dense, routine(*args))  # type: ignore[call-arg]
 
-        op = torch.library.custom_op(f"torchscatter::{name}", kernel, mutates_args=())
+        @torch.library.custom_op(f"torchscatter::{name}", mutates_args=())
+        @functools.wraps(routine)
+        def op(*args: Any) -> Any:
+            return _map(Tensor.contiguous, kernel(*args))  # as ``fake`` says
+
         op.register_fake(fake)
         op.register_vmap(functools.partial(_fold_into_fits, op))
 
@@ -94,8 +97,14 @@ def operator(
 
         def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
             assert vjp is not None
-            with without_autocast(cotangents[0]), Inline(ctx.inline):
-                grads = vjp(*restore(ctx), *cotangents[:differentiable])
+            (inputs, outputs), given = restore(ctx), cotangents[:differentiable]
+            if all(g is None for g in given):
+                return (None,) * len(names)
+            given = tuple(
+                torch.zeros_like(outputs[k]) if g is None else g for k, g in enumerate(given)
+            )
+            with without_autocast(given[0]), Inline(ctx.inline):
+                grads = vjp(inputs, outputs, *given)
                 wanted = zip(names, ctx.needs_input_grad, strict=True)
                 found = [grads.get(key) if needed else None for key, needed in wanted]
                 return tuple(g() if callable(g) else g for g in found)
@@ -111,6 +120,7 @@ def operator(
 
         def run_and_save(ctx: Any, *args: Any) -> Any:
             setup_context(ctx, args, output := kernel(*args))
+            ctx.set_materialize_grads(is_dual())  # or even flags and counts get zero gradients
             return output
 
         def dispatch(inline: bool, *args: Any) -> Any:

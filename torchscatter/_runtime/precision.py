@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from .compat import is_plain_eager
+from .convert import is_feature_major
 
 _FULL = ("none", "ieee")
 # Since torch 2.9 each backend has a setting of its own, beside the older common one.
@@ -92,4 +93,4 @@ def product(left: Tensor, right: Tensor) -> Tensor:
     """``torch.bmm`` in ``full_precision``. A traced graph runs outside, so may need float64."""
     if full_precision.overrides and left.dtype == torch.float32 and not is_plain_eager(left):
         return torch.bmm(left.double(), right.double()).float()
-    return torch.bmm(left, right)
+    return torch.bmm(right.mT, left.mT).mT if is_feature_major(left) else torch.bmm(left, right)

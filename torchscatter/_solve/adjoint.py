@@ -1,4 +1,4 @@
-"""The one linear system that every derivative of the fixed point needs:
+"""The adjoint equation: the linear system that every derivative of the fixed point needs.
 
     v = rhs + gain * (K v + spread * sum(collect * v)),       K_ij = (left_i' right_j)^2
 
@@ -16,10 +16,11 @@ from .._math import tiled
 from .._math.matmul import bmm
 from .._math.products import dot, gram, quadratic, symmetric
 from .._runtime import ranks
+from .._runtime.convert import cast
 from .._runtime.operators import operator
-from . import compiled
+from .._runtime.precision import product
+from . import chebyshev, compiled
 from .diagnosis import warn_if_adjoint_unconverged
-from .fixed import advance
 from .loop import MOST_LEVERAGE, Step, iterate, unread_steps
 from .stopping import Policy
 
@@ -92,27 +93,27 @@ def linear_solve(
         if found := compiled.adjoint(left, right, adjoint_tol(tol), max_iter, **terms):
             warn_if_adjoint_unconverged(found[1], adjoint_tol(tol), max_iter)
             return found[0]
-    natural = natural.where(natural > 0, 1).double().unsqueeze(-1)
-    target = rhs.unsqueeze(-1) * natural
-    if tol:
-        # Float32 numbers cannot strain float64, so ranks need not agree on a size for them.
-        exact = group is None or rhs.dtype == torch.float64
-        size = _length(target, group) if exact else 1 + 0 * target.sum(1, keepdim=True)
-        target = (target / size).nan_to_num_(0, 0, 0)
-        units = None if exact else target.square().sum(1, keepdim=True)
+    step = functools.partial(_step, group)
+    target, gain, spread, collect = (t.unsqueeze(-1) for t in (rhs, gain, spread, collect))
+    if tol == 0:  # the caller's sums over the rows, before and after, are the other steps
+        state = target
+        for length in chebyshev.lengths(max_iter - 3):
+            state = step(state, rhs.dtype, left, right, target, gain, spread, collect, length).image
+        return state.squeeze(-1).clone() if state is target else state.squeeze(-1)
 
-    # K_ii = natural_i^2, so the diagonal can be moved to the left-hand side and divided out.
-    gain = gain.unsqueeze(-1) * natural
-    leverage = (gain * natural).clamp_(0, MOST_LEVERAGE)
-    stretch = 1 / (1 - leverage)
-    target, gain = target * stretch, gain * stretch
-    rank_one = gain * spread.unsqueeze(-1), (collect.unsqueeze(-1) / natural).mT
-    operands = [target, gain, 1 - stretch, *rank_one, natural]
-    problem = functools.partial(_step, group), target, [left, right], operands
-    if tol == 0:  # the caller's products, before and after, are the first step and the last
-        return (advance(*problem, max_iter - 2) / natural).squeeze(-1).to(rhs.dtype)
+    natural = natural.where(natural > 0, 1).double().unsqueeze(-1)
+    target = target * natural
+    # Float32 numbers cannot strain float64, so ranks need not agree on a size for them.
+    exact = group is None or rhs.dtype == torch.float64
+    size = _length(target, group) if exact else 1 + 0 * target.sum(1, keepdim=True)
+    target = (target / size).nan_to_num_(0, 0, 0)
+    units = None if exact else target.square().sum(1, keepdim=True)
+    # Jacobi's method: K_ii = natural_i^2 is divided out, which lengthens each row's move.
+    gain = gain * natural
+    jacobi = 1 / (1 - (gain * natural).clamp_(0, MOST_LEVERAGE))
+    operands = [target, gain, spread.double(), collect / natural, jacobi, natural]
     policy = Policy(adjoint_tol(tol), max_iter, group, unread=unread_steps(left, group, 2))
-    solution = iterate(*problem, policy, units)
+    solution = iterate(step, target * jacobi, [left, right], operands, policy, units)
     warn_if_adjoint_unconverged(max(solution.residuals), policy.tol, max_iter)
     return (solution.image * size / natural).squeeze(-1).to(rhs.dtype)
 
@@ -133,12 +134,13 @@ def _step(
     right: Tensor,
     target: Tensor,
     gain: Tensor,
-    diagonal: Tensor,
     spread: Tensor,
     collect: Tensor,
-    natural: Tensor,
+    length: Any,
+    natural: Tensor | None = None,
 ) -> Step:
-    pooled = tiled.gram(right, (state / natural).to(dtype))
-    pooled, total = ranks.sum_together(group, pooled, torch.bmm(collect, state))
-    image = target.addcmul(gain, tiled.quadratic(left, pooled))
-    return Step(image.addcmul_(diagonal, state).addcmul_(spread, total), (pooled,))
+    """The plain step, times ``length``. With ``natural``, the state is that multiple of ``v``."""
+    pooled = tiled.gram(right, cast(state if natural is None else state / natural, dtype))
+    pooled, total = ranks.sum_together(group, pooled, product(collect.mT, state))
+    coupled = torch.addcmul(tiled.quadratic(left, pooled), spread, total)
+    return Step(state.lerp(target.addcmul(gain, coupled), length))

@@ -15,10 +15,11 @@ from .._math.matmul import bmm
 from .._math.products import combine, dot, gram, identity
 from .._math.quantiles import middle_shares
 from .._runtime import ranks
+from .._runtime.convert import dense, is_feature_major
 from .._runtime.operators import operator
 from .diagnosis import refuse_non_finite
 from .loop import is_small
-from .spatial_median import centre_rows, coincide, longest, shortest
+from .spatial_median import centre_rows, differs, longest, shortest
 
 # With z = x - location, e = z / r and r = |z|:   dr = e'dz,   de = (dz - e dr) / r.
 # The spatial median solves sum_i e_i = 0. So, with A_i = (I - e_i e_i') / r_i,
@@ -38,7 +39,7 @@ class _Linearisation:
     def __init__(self, at: Any, outputs: tuple[Tensor, ...]) -> None:
         _, self.directions, radii, self.anchors, counted, _ = outputs
         self.group = at.group
-        self.inverse = counted / radii.where(radii > 0, 1)
+        self.inverse = counted / torch.threshold(radii, 0, 1)
         self.nearly_one = nearly_one(radii.dtype)
 
     def solve(self, force: Tensor, carried: Tensor) -> tuple[Tensor, Tensor]:
@@ -50,8 +51,7 @@ class _Linearisation:
         force, carried, spread, total, anchors = ranks.sum_together(
             self.group, force, carried, gram(self.directions, self.inverse), *sums
         )
-        free = (anchors == 0) & (total > 0)
-        share = free / total.where(free, 1)
+        share = (anchors == 0) / torch.threshold(total, 0, math.inf)
         hessian = identity(spread).addcmul(spread, share, value=-self.nearly_one)
         shift = torch.linalg.solve_ex(hessian.double(), force.mT.double()).result
         return shift.mT.to(force.dtype) * share, carried / anchors.clamp_min(1)
@@ -62,14 +62,14 @@ def _vjp(
 ) -> dict[str, Tensor]:
     lin = _Linearisation(at, outputs)
     e, inverse = lin.directions, lin.inverse
-    along = g_radii - dot(e, g_directions) * inverse
+    along = g_radii.addcmul(dot(e, g_directions), inverse, value=-1)
     g_centre = g_location.unsqueeze(1) - bmm(inverse.unsqueeze(1), g_directions)
     g_centre = g_centre - bmm(along.unsqueeze(1), e)
     if at.find_median:
         pull, carried = lin.solve(g_centre, g_centre)
-        along = along - lin.nearly_one * inverse * bmm(pull, e.mT).squeeze(1)
-        shares = torch.stack([inverse, lin.anchors], -1)
-        g_x = bmm(shares, torch.cat([pull, carried], 1))
+        along = along.addcmul(inverse, bmm(pull, e.mT).squeeze(1), value=-lin.nearly_one)
+        shares, moves = torch.stack([inverse, lin.anchors], 1), torch.cat([pull, carried], 1)
+        g_x = bmm(moves.mT, shares).mT if is_feature_major(e) else bmm(shares.mT, moves)
         g_x = combine(g_x, None, g_directions, inverse)
     else:
         g_x = g_directions * inverse.unsqueeze(-1)
@@ -124,18 +124,17 @@ def centre(
         return _fake(x)  # type: ignore[return-value]
     unread = tol == 0 or (not strict and (group is not None or is_small(x)))
     x, counted = _finite_rows(x, mask, unread, strict, group)
-    residual = x.new_zeros(b, dtype=torch.float64)
     if find_median:
         location, centred, residual = centre_rows(x, counted, tol, max_iter, group)
     else:
+        residual = x.new_zeros(b, dtype=torch.float64)
         location = x.new_zeros(b, p) if center is None else center.clone()
         centred = torch.sub(x, location.unsqueeze(1), out=tiled.allocate(x, x.dtype))
-    directions, radii = _normalise(centred, x, location, counted, unread)
+    directions, radii = _normalise(centred, location, counted, unread)
     if find_median and p == 1:
         anchors = middle_shares(x.squeeze(-1).where(counted, torch.nan), group)
     else:
         anchors = (counted & (radii == 0)).to(x.dtype)
-        anchors /= 1 if group else anchors.sum(-1, keepdim=True).clamp_min_(1)
     return location, directions, radii, anchors, counted, residual.unsqueeze(-1)
 
 
@@ -144,34 +143,27 @@ def _finite_rows(
 ) -> tuple[Tensor, Tensor]:
     """The rows, with zeros for those that do not count, and which do."""
     if not unread:
-        x = x.contiguous() if mask is None else x.where(mask.unsqueeze(-1), 0).contiguous()
+        x = dense(x if mask is None else x.where(mask.unsqueeze(-1), 0))
         if ranks.reduce(x.sum(), group).isfinite().item():
             return x, x.new_ones(x.shape[:2], dtype=torch.bool) if mask is None else mask.clone()
-    counted = x.abs().amax(-1) < math.inf
+    counted = tiled.peaks(x) < math.inf
     if strict:
         refuse_non_finite(counted, group)
     counted = counted if mask is None else counted & mask
-    return x.where(counted.unsqueeze(-1), 0).contiguous(), counted
+    return dense(x.where(counted.unsqueeze(-1), 0)), counted
 
 
 def _normalise(
-    centred: Tensor, x: Tensor, location: Tensor, counted: Tensor, unread: bool
+    centred: Tensor, location: Tensor, counted: Tensor, unread: bool
 ) -> tuple[Tensor, Tensor]:
     """The directions and radii. ``centred`` may be overwritten."""
-    info = torch.finfo(x.dtype)
-    if not unread:
-        radii = torch.linalg.vector_norm(centred, dim=-1)
+    info, radii = torch.finfo(dtype := centred.dtype), None if unread else tiled.norms(centred)
+    if radii is not None:
         # Only rows this close to the centre can be on it, or have lost their squares.
         close = 8 * info.eps * torch.linalg.vector_norm(location, dim=-1, keepdim=True)
-        if (
-            ((radii > close + shortest(x.dtype)) & (radii < longest(x.dtype)) & counted)
-            .all()
-            .item()
-        ):
+        if ((radii > close + shortest(dtype)) & (radii < longest(dtype)) & counted).all().item():
             return centred.div_(radii.unsqueeze(-1)), radii
-    present = counted & ~coincide(x, location.unsqueeze(1), x.dtype)
-    centred = centred.clamp_(-info.max, info.max).mul_(present.unsqueeze(-1))
-    centred /= (unit := centred.abs().amax(-1, keepdim=True).clamp_min_(info.tiny))
-    radii = torch.linalg.vector_norm(centred, dim=-1, keepdim=True)
-    directions = centred.div_(radii.clamp_min(info.tiny))
-    return directions, (radii * unit).squeeze(-1).clamp_max_(info.max)
+    sizes = centred.clamp_(-info.max, info.max).abs()
+    present, peaks = counted & differs(sizes, location.unsqueeze(1), dtype), sizes.amax(-1)
+    lengths = tiled.norms(centred.div_(peaks.where(present, math.inf).unsqueeze(-1)))  # 0, or >= 1
+    return centred.div_(lengths.clamp_min(1).unsqueeze(-1)), (lengths * peaks).clamp_max_(info.max)

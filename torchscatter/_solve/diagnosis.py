@@ -95,8 +95,9 @@ def judge(
     scale: Tensor, solvable: Tensor, residual: Tensor, dtype: torch.dtype, tol: float
 ) -> tuple[Tensor, Tensor]:
     """The result of ``review``, without its messages."""
-    low, high = scale_range(dtype)
-    usable = solvable & (scale > low) & (scale < high) & has_solution(residual)
+    usable = (
+        solvable & (scale == scale.detach().clamp(*scale_range(dtype))) & has_solution(residual)
+    )
     return usable, usable & (residual <= tol)
 
 

@@ -1,4 +1,4 @@
-"""Derivatives of the fixed point in ``equation``, taken at the solution alone.
+"""Implicit derivatives of the fixed point in ``equation``, which need only the solution.
 
 Write ``c`` for the coefficients, ``m`` for the distances and ``y_i = V^-1 e_i``. Then
 
@@ -11,9 +11,10 @@ with ``s = 1`` and ``D = 0`` if there is no normalisation. Eliminating the matri
 
     dc = (direct terms) + s k (K dc - b sum dc),     K_ij = (e_i'y_j)^2,  b_i = y_i' D y_i
 
-which, like its transpose, is the system that ``adjoint.linear_solve`` solves.
+which, like its transpose, is the adjoint equation of ``adjoint.linear_solve``.
 """
 
+import functools
 from typing import Any
 
 import torch
@@ -41,39 +42,29 @@ class _Linearisation:
         self.coefficients = at.mass / self.denominators
         decline = self.coefficients / self.denominators
         self.by_offset = decline if at.cap is None else decline * (uncapped >= at.cap)
-        self.by_cap = None if at.cap is None else decline - self.by_offset
-        self.k = at.slope * self.by_offset * self.sound
-        self.y = bmm(at.directions, inverse(scatter))
+        self.by_cap: Any = None if at.cap is None else decline - self.by_offset
+        self.k = at.slope * self.by_offset
+        self.y = bmm(at.directions, inverse(scatter, definite=True))
 
         sums = [self.coefficients.sum(-1, keepdim=True), *([] if first is None else [first])]
         total, *self.summed = ranks.sum_together(at.group, *sums)
         if at.normalize:
-            budget = (1 - at.ridge) * p
-            self.s = self.sound * budget / (total + p * at.load)
-            budget = budget.where(budget > 0, 1)
-            self.D = (scatter - at.ridge.unsqueeze(-1) * self.eye) / budget.unsqueeze(-1)
-            self.b = (self.distances - at.ridge * dot(self.y, self.y)) / budget
+            budget = torch.rsub(at.ridge, p, alpha=p)
+            self.s = (budget / total.add(at.load, alpha=p)).where(self.sound, 0)
+            budget = budget.clamp_min(1e-7)  # at a ridge of 1, s is 0 and these two are unused
+            self.D = scatter.addcmul(at.ridge[..., None], self.eye, value=-1) / budget[..., None]
+            self.b = self.distances.addcmul(at.ridge, dot(self.y, self.y), value=-1) / budget
         else:
             self.s = self.sound.to(scatter.dtype)
             self.D, self.b = torch.zeros_like(scatter), torch.zeros_like(self.k)
 
     def solve(self, rhs: Tensor, transpose: bool) -> Tensor:
         at = self.at
-        left, right, spread, collect = self.y, at.directions, -self.b, torch.ones_like(self.b)
+        left, right, spread, collect = self.y, at.directions, self.b, torch.full_like(self.b, -1)
         if transpose:
             left, right, spread, collect = right, left, collect, spread
-        return linear_solve(
-            rhs=rhs,
-            gain=self.s * self.k,
-            left=left,
-            right=right,
-            spread=spread,
-            collect=collect,
-            natural=self.distances.detach(),
-            tol=at.tol,
-            max_iter=at.max_iter,
-            group=at.group,
-        )
+        system = rhs, self.s * self.k, left, right, spread, collect, self.distances.detach()
+        return linear_solve(*system, at.tol, at.max_iter, at.group)
 
     def push(self, d_sum: Tensor) -> Tensor:
         """``dV`` from this rank's part of ``dS``."""
@@ -83,31 +74,32 @@ class _Linearisation:
     def pull(self, g_scatter: Tensor) -> Tensor:
         """The transpose of ``push``, for a gradient that has been summed over the ranks."""
         overlap = (self.D * g_scatter).sum((1, 2), keepdim=True)
-        return self.s.unsqueeze(-1) * (g_scatter - overlap * self.eye)
+        return self.s.unsqueeze(-1) * g_scatter.addcmul(overlap, self.eye, value=-1)
 
 
 def vjp(
     at: Any, outputs: tuple[Tensor, ...], g_scatter: Tensor, g_distances: Tensor
-) -> dict[str, Tensor]:
+) -> dict[str, Any]:
     """Gradients of the equation's inputs."""
-    lin = _Linearisation(at, outputs, symmetric(g_scatter))
+    lin = _Linearisation(at, outputs, g_scatter.lerp(g_scatter.mT, 0.5))
     e = at.directions
-    g_sum = lin.pull(lin.summed[0])
-    g_distances = lin.solve(g_distances * lin.sound - lin.k * quadratic(e, g_sum), transpose=True)
-    g_sum = g_sum - lin.pull(ranks.all_sum(gram(lin.y, g_distances), at.group))
-    turned = bmm(e, g_sum)
-    g_coefficients = dot(turned, e)
-    g_offset = -lin.by_offset * g_coefficients
-    grads = {
-        "directions": combine(turned, 2 * lin.coefficients, lin.y, 2 * g_distances),
-        "mass": g_coefficients / lin.denominators,
-        "slope": (g_offset * lin.distances).sum(-1, keepdim=True),
-        "offset": g_offset,
-        "load": trace(g_sum),
+    (g_scatter,) = lin.summed
+    rhs = (g_distances * lin.sound).addcmul(lin.k, quadratic(e, lin.pull(g_scatter)), value=-1)
+    g_distances = lin.solve(rhs, transpose=True)
+    g_sum = lin.pull(g_scatter - ranks.all_sum(gram(lin.y, g_distances), at.group))
+
+    @functools.cache  # with Tyler's weight and a fixed alpha, no gradient needs it
+    def g_coefficients() -> Tensor:
+        return quadratic(e, g_sum)
+
+    return {
+        "directions": combine(bmm(e, g_sum), 2 * lin.coefficients, lin.y, g_distances, 2),
+        "mass": lambda: g_coefficients() / lin.denominators,
+        "slope": lambda: -(lin.by_offset * g_coefficients() * lin.distances).sum(-1, keepdim=True),
+        "offset": lambda: -lin.by_offset * g_coefficients(),
+        "cap": lambda: -lin.by_cap * g_coefficients(),
+        "load": lambda: trace(g_sum),
     }
-    if lin.by_cap is not None:
-        grads["cap"] = -lin.by_cap * g_coefficients
-    return grads
 
 
 def jvp(at: Any, outputs: tuple[Tensor, ...], d: Any) -> tuple[Tensor, ...]:

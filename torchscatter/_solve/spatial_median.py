@@ -1,9 +1,10 @@
 """The point with the least total distance to the rows.
 
 Weiszfeld's iteration settles ordinary data in a few cheap steps. It crawls or fails when
-the answer is on or near a row, or when the numbers strain the dtype. Those fits go to a
-dearer iteration that is exact on ties and works at any magnitude. If even that crawls, as
-in the flat valley of rows that nearly share a line, Newton steps finish the job.
+the answer is on or near a row, or when the numbers strain the dtype. So a fit that it leaves is
+tested for lying on the nearest row, and otherwise goes to a dearer iteration that is exact on
+ties (after Vardi and Zhang, 2000) and works at any magnitude. If even that crawls, as in the
+flat valley of rows that nearly share a line, Newton steps finish the job.
 """
 
 import functools
@@ -24,15 +25,17 @@ from . import compiled
 from .loop import Step, iterate, unread_steps
 from .stopping import Policy, Status
 
-_TIE_ULPS = 4
-_CAREFUL_STEPS = 40
-_BISECTIONS = 80
-_STEPS_AN_ANCHOR = 5
+_TIE_ULPS = 4  # the rounding of a few operations on one value
+_CAREFUL_STEPS = 40  # by then the iteration has converged or is crawling
+_BISECTIONS = 80  # they use up the digits of float64, even if the Newton step is far too long
+# Weiszfeld's step leaves up to half the error, so it is over-relaxed (under 2 always converges).
+# The last is plain, which is nearly exact for rows that spread in many directions.
+_LENGTHS = 1.3, 1.7, 1
 
 
-def coincide(rows: Tensor, point: Tensor, dtype: torch.dtype) -> Tensor:
-    """Which rows equal ``point``, ``(b, 1, p)``, up to the rounding of ``dtype``."""
-    return ((rows - point).abs() <= _TIE_ULPS * torch.finfo(dtype).eps * point.abs()).all(-1)
+def differs(sizes: Tensor, point: Tensor, dtype: torch.dtype) -> Tensor:
+    """Which rows are not ``point`` within the rounding of ``dtype``, from ``abs(rows - point)``."""
+    return sizes.sub(point.abs(), alpha=_TIE_ULPS * torch.finfo(dtype).eps).amax(-1) > 0
 
 
 def centre_rows(
@@ -55,10 +58,9 @@ def centre_rows(
 def _quick(
     group: str | None, x: Tensor, counted: Tensor, tol: float, max_iter: int
 ) -> tuple[Tensor, Tensor, Tensor, Sequence[int]]:
-    """Weiszfeld's iteration alone, which gives up as soon as it slows."""
+    """Weiszfeld's iteration, which gives up as soon as it slows."""
     # A row whose square is too large spoils the mean, and so sends its fit the careful way.
-    tame = torch.linalg.vector_norm(x, dim=2) < longest(x.dtype)
-    share = counted.to(x.dtype).where(tame, math.nan).unsqueeze(1)
+    share = counted.to(x.dtype).where(tiled.norms(x) < longest(x.dtype), math.nan).unsqueeze(1)
     total, count = ranks.sum_together(group, torch.bmm(share, x), share.sum(2, keepdim=True))
     share /= count.clamp_min_(1)
     unread = unread_steps(x, group, 3)
@@ -67,9 +69,19 @@ def _quick(
     )
     step = functools.partial(_weiszfeld, centred := tiled.allocate(x, x.dtype), group)
     solution = iterate(step, (total / count).mT.double(), [x], [share], policy)
-    location = cast(solution.image, x.dtype).squeeze(2)
-    torch.sub(x, location.unsqueeze(1), out=centred)
-    return location, centred, to_device(solution.residuals, x), solution.statuses
+    location, statuses = cast(solution.image, x.dtype).mT, solution.statuses
+    residual = to_device(solution.residuals, x)
+    if Status.STALLED in statuses:  # as when many rows are one, such as an image's background
+        (row,) = _nearest(tiled.norms(x - location).where(counted, math.inf), [x], group)
+        image = _anchored(group, torch.zeros_like(row), *_about(row, x, counted))[0]
+        landed = (image == 0).all(2) & to_device([[s is Status.STALLED] for s in statuses], x)
+        location, residual = (
+            row.where(landed[..., None], location),
+            residual.where(~landed[:, 0], 0),
+        )
+        pairs = zip(landed[:, 0].tolist(), statuses, strict=True)
+        statuses = [Status.CONVERGED if on_row else status for on_row, status in pairs]
+    return location.squeeze(1), torch.sub(x, location, out=centred), residual, statuses
 
 
 def longest(dtype: torch.dtype) -> float:
@@ -83,50 +95,41 @@ def shortest(dtype: torch.dtype) -> float:
 
 
 def _weiszfeld(
-    scratch: Tensor | None,
-    group: str | None,
-    point: Tensor,
-    dtype: torch.dtype,
-    x: Tensor,
-    share: Tensor,
+    scratch: Tensor, group: str | None, point: Tensor, dtype: torch.dtype, x: Tensor, share: Tensor
 ) -> Step:
-    """Its residual is the length of the mean direction: zero at the median, NaN on a row."""
+    """Move to the mean of the rows, weighted by their inverse distances.
+
+    The residual is the length of the mean direction: zero at the median, and NaN on a row.
+    """
     rounded = cast(point.mT, dtype)
-    offsets = x - rounded if scratch is None else torch.sub(x, rounded, out=scratch[: x.shape[0]])
-    pull = (share / torch.linalg.vector_norm(offsets, dim=2).unsqueeze(1)).where(share != 0, 0)
-    force, stiffness = ranks.sum_together(group, product(pull, offsets), pull.sum(2, keepdim=True))
-    image = torch.addcdiv(rounded, force := cast(force, point.dtype), stiffness)
-    return Step(image.mT, residual=torch.linalg.vector_norm(force, dim=2, keepdim=True))
+    offsets = torch.sub(x, rounded, out=scratch[: x.shape[0]])
+    weights = (share / tiled.norms(offsets).unsqueeze(1)).where(share != 0, 0)
+    pull, total = ranks.sum_together(group, product(weights, offsets), weights.sum(2, True))
+    image = torch.addcdiv(rounded, pull := cast(pull, point.dtype), total)
+    return Step(image.mT, residual=torch.linalg.vector_norm(pull, dim=2, keepdim=True))
 
 
 def _in_fixed_steps(
     x: Tensor, counted: Tensor, steps: int, group: str | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Start by a step from the origin, where no far row outweighs the others. Then treat one row
-    exactly: that which pulls hardest with its copies, as the background of an image does."""
-    peaks = x.abs().amax(2, keepdim=True)
-    rows = x * (longest(x.dtype) / x.shape[2] / peaks).clamp_max(1)  # the pull stays a unit force
-    origin, share = (
-        x.new_zeros(x.shape[0], x.shape[2], 1),
-        (peaks.mT > shortest(x.dtype)).to(x.dtype),
-    )
-    point = _weiszfeld(None, group, origin, x.dtype, rows, share).image.nan_to_num(0, 0, 0).mT
-    for taken in range(1, max(2, steps), _STEPS_AN_ANCHOR):
-        radii = torch.linalg.vector_norm(rows - point, dim=2).where(counted, math.inf)
+    """Start by Weiszfeld's step from the origin, where no far row outweighs the others. Then
+    anchor at the row that pulls hardest with its copies, as the background of an image does."""
+    # A very far row is brought nearer, which leaves its direction, and so the median, as it is.
+    rows = x / (tiled.peaks(x) * (x.shape[2] / longest(x.dtype))).clamp_min_(1).unsqueeze(2)
+    weights = torch.threshold(tiled.norms(rows), shortest(x.dtype), math.inf).reciprocal_()[:, None]
+    pull, total = ranks.sum_together(group, product(weights, rows), weights.sum(2, True))
+    point = pull / total
+    for _ in range(max(1, (steps - 1) // len(_LENGTHS))):
+        radii = tiled.norms(rows - point).where(counted, math.inf)
         (anchor,) = _nearest(radii / _repeats(radii), [rows], group)
-        offsets, tied = rows - anchor, coincide(rows, anchor, x.dtype) & counted
-        others, copies = (counted ^ tied).unsqueeze(1), tied.sum(1, dtype=x.dtype).view(-1, 1, 1)
-        state = (point - anchor).mT
-        for _ in range(min(max(1, steps - taken), _STEPS_AN_ANCHOR)):
-            before, (state, (stiffness,), _, _) = (
-                state,
-                _anchored(group, state, x.dtype, offsets, others, copies),
-            )
-        point = anchor + state.mT
-    # The force that is left, over the number of rows, which is guessed from this rank's.
-    size = counted.sum(1).clamp_min(1) * ranks.position(group)[1]
-    residual = torch.linalg.vector_norm((state - before) * stiffness, dim=(1, 2)) / size
-    return point.squeeze(1), x - point, residual.double()
+        about, shift = _about(anchor, rows, counted), point - anchor
+        for length in _LENGTHS:
+            before, (shift, total) = shift, _anchored(group, shift, *about, length)
+        point = (anchor + shift).nan_to_num_(0, 0, 0)  # all rows may be 0, or absent
+    # The length of the mean direction. The number of rows is guessed from this rank's.
+    size = counted.sum(1, dtype=torch.float64).clamp_min_(1) * ranks.position(group)[1]
+    residual = torch.linalg.vector_norm((shift - before) * total, dim=(1, 2)) / size
+    return point.squeeze(1), x - point, residual
 
 
 def _repeats(values: Tensor) -> Tensor:
@@ -135,26 +138,35 @@ def _repeats(values: Tensor) -> Tensor:
     return torch.searchsorted(ordered, values, right=True) - torch.searchsorted(ordered, values)
 
 
+def _about(anchor: Tensor, rows: Tensor, counted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows less ``anchor``, which of them differ from it, and how many do not."""
+    offsets = rows - anchor
+    others = differs(offsets.abs(), anchor, rows.dtype) & counted
+    return offsets, others[:, None], (counted ^ others).sum(1, dtype=rows.dtype).view(-1, 1, 1)
+
+
 def _anchored(
     group: str | None,
     point: Tensor,
-    dtype: torch.dtype,
     offsets: Tensor,
     others: Tensor,
     copies: Tensor,
-) -> Step:
-    """Bound all distances by Weiszfeld's quadratic but that to a row at the origin, and minimise.
+    length: float = 1,
+) -> tuple[Tensor, Tensor]:
+    """Weiszfeld's step on the ``others``, times ``length``, and then the exact (proximal) step on
+    the ``copies`` of a row at the origin. It lands on that row if the row is the median.
 
-    The minimiser is the ``others``' weighted mean, drawn toward that row by its number of
-    ``copies`` over their total weight. It lands on the row when the row is the median.
+    Gives the new point, ``(b, 1, p)``, and the sum of the weights.
     """
-    radii = torch.linalg.vector_norm(offsets - point.mT, dim=2).unsqueeze(1)
-    pull = others / radii.clamp_min_(shortest(dtype))
-    force, stiffness, copies = ranks.sum_together(
-        group, product(pull, offsets), pull.sum(2, keepdim=True), copies
+    weights = others / tiled.norms(offsets - point).unsqueeze(1).clamp_min_(shortest(point.dtype))
+    pull, total, copies = ranks.sum_together(
+        group, product(weights, offsets), weights.sum(2, True), copies
     )
-    slack = 1 - copies / torch.linalg.vector_norm(force, dim=2, keepdim=True)
-    return Step((force * (slack / stiffness).where(slack > 1e-12, 0)).mT, (stiffness,))
+    if length != 1:
+        pull = pull.addcmul(total, point, value=1 / length - 1)
+    held = copies / torch.linalg.vector_norm(pull, dim=2, keepdim=True)
+    free = torch.rsub(held, length, alpha=length * (1 + 1e-12))  # a tie goes to the copies
+    return pull * (free / total).relu_(), total
 
 
 def _careful(
@@ -201,17 +213,17 @@ def _step_with_nearest_exact(
     counted: Tensor,
 ) -> Step:
     """``_anchored`` at the nearest row. Its extras are that row, and whether it is the median."""
-    radii = torch.linalg.vector_norm(rows - point.mT, dim=-1).where(counted, math.inf)
+    radii = tiled.norms(rows - point.mT).where(counted, math.inf)
     anchor, nearest = _nearest(radii, [rows, raw], group)
-    tied = counted & (coincide(raw, nearest, given) | (rows == anchor).all(-1))
+    tied = counted & (~differs((raw - nearest).abs_(), nearest, given) | (rows == anchor).all(-1))
     others, copies = (counted ^ tied).double().unsqueeze(1), tied.double().sum(1).view(-1, 1, 1)
-    step = _anchored(group, point - anchor.mT, dtype, rows - anchor, others, copies)
-    image = anchor.mT + step.image
+    shift, total = _anchored(group, point.mT - anchor, rows - anchor, others, copies)
+    image = (anchor + shift.nan_to_num_(0)).mT  # there may be no rows
     moved = (image - point).norm(dim=1, keepdim=True)
     resolution = _TIE_ULPS * torch.finfo(dtype).eps * point.norm(dim=1, keepdim=True)
     count = ranks.reduce(counted.sum(1), group).clamp_min(1).view(-1, 1, 1)
-    residual = (moved * step.extras[0] / count).where(moved > resolution, 0)
-    return Step(image, (nearest, (step.image == 0).all(1, keepdim=True)), residual)
+    residual = (moved * total / count).where(moved > resolution, 0)
+    return Step(image, (nearest, (shift == 0).all(2, keepdim=True)), residual)
 
 
 def _then_newton(first: Callable[..., Step], group: str | None, *args: Any) -> Step:

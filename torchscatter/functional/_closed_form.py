@@ -78,7 +78,7 @@ def efron_morris(
     p = problem.p
     with without_autocast(problem.x):
         sample = problem.split()
-        fit = core.moments(sample, problem.solver, 0.0)
+        fit = core.moments(sample, problem.solver, problem.ridge(sample, 0.0))
         covariance = fit.scatter * fit.scale.unsqueeze(-1)
         n = sample.counted.sum(-1, keepdim=True).clamp_min(1).to(covariance.dtype)
         if beta is None:

@@ -62,23 +62,26 @@ bool centre_rows(const Rows<T>& rows, const Centre<T>& centre, const T* location
   })[0];
 }
 
-// The rules of _fit/ridge.py.
-inline double auto_ridge(double count, double p) {
-  const double shortage = smaller(larger(2 - count / p, 0.0), 1.0);
-  return larger(0.2 * shortage * shortage, larger(1e-5, 5e-7 * p));
+inline double squared_share(double share) { return std::pow(smaller(larger(share, 0.0), 1.0), 2); }
+
+// The rules of _fit/ridge.py, which gives the constants.
+inline double auto_ridge(const Call& call, double count, double p) {
+  return larger(call.number("short_ridge") * squared_share(2 - count / p),
+                call.number("least_ridge"));
 }
 
-inline double training_ridge(const Team& team, const Square& signs, double count) {
-  const double p = signs.p, by_chance = std::pow(larger(1 - p / count, 0.1), 2);
+inline double training_ridge(const Call& call, const Team& team, const Square& signs,
+                             double count) {
+  const double p = signs.p, from = call.number("ridge_from");
   double lack = 1;
   if (const Cholesky factor(team, signs); factor.exists) {
     const Square precision = factor.inverse(team);
     const double least = precision.trace() / overlap(precision, precision) * p / signs.trace();
+    const double by_chance = std::pow(larger(1 - p / count, call.number("least_edge")), 2);
     if (std::isfinite(least))
-      lack = smaller(larger((1 - least / (0.008 * by_chance)) / 0.9, 0.0), 1.0);
+      lack = (from - least / by_chance) / (from - call.number("ridge_full_at"));
   }
-  const double full = smaller(larger(p / (p + 32), 0.2), 0.75);
-  return larger(full * lack * lack, auto_ridge(count, p));
+  return larger(call.number("full_ridge") * squared_share(lack), auto_ridge(call, count, p));
 }
 
 template <class T>
@@ -130,10 +133,10 @@ Status fit(const Call& call, const Team& team, Index k) {
     }
   });
 
-  if (equation.ridge < 0 && !call.integer("training")) equation.ridge = auto_ridge(count, p);
+  if (equation.ridge < 0 && !call.integer("training")) equation.ridge = auto_ridge(call, count, p);
   equation.find_ridge = [&](const Square& first) {  // Tyler's first step sums the directions
-    if (softening + threshold == 0) return training_ridge(team, first, count);
-    return training_ridge(team, rows.gram_by(inverse_squares.get()), count);
+    if (softening + threshold == 0) return training_ridge(call, team, first, count);
+    return training_ridge(call, team, rows.gram_by(inverse_squares.get()), count);
   };
   const Solution<T> solution = solve_equation(rows, equation, nullptr, policy_of(call));
   if (solution.outcome.status != kConverged) return solution.outcome.status;
