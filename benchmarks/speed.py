@@ -184,6 +184,23 @@ def _train(module: torch.nn.Module, x: torch.Tensor, probe: torch.Tensor) -> Non
         torch.cuda.synchronize()
 
 
+def reweighting(_: argparse.Namespace) -> None:
+    columns = ["batch", "a layer that scores, over one that whitens", "reweight, over a plain fit"]
+    header("Time with reweighting, float32", columns)
+    for n, p in (LAYER_GRID[k] for k in (0, 1, 3)):
+        x = torch.from_numpy(peers.sample(n, p)).float()
+        tracked, probe = x.clone().requires_grad_(), torch.randn_like(x)
+        scorer = ts.RobustScatter(p, "mahalanobis")
+        rivals = {
+            "score": functools.partial(_train, scorer, tracked, probe[:, 0]),
+            "whiten": functools.partial(_train, ts.RobustScatter(p), tracked, probe),
+            "reweight": functools.partial(ts.robust_scatter, x, reweight=True),
+            "plain": functools.partial(ts.robust_scatter, x),
+        }
+        score, whiten, reweight, plain = race(rivals, LAYER_ROUNDS).values()
+        row(label(n, p), score / whiten, reweight / plain)
+
+
 def inference(_: argparse.Namespace) -> None:
     header(
         "Eval, float32: time over nn.Linear's", ["batch", "nn.Linear, ms", "clip=None", "default"]
@@ -230,7 +247,8 @@ def _peak_memory(fit: Callable[[torch.Tensor], object]) -> float:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (forward, batch, backward, layer, inference, scaling)}
+    tables = forward, batch, backward, layer, reweighting, inference, scaling
+    parts = {part.__name__: part for part in tables}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--out", type=Path, default=Path("out"), help="where the plot goes")

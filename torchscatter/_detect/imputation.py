@@ -32,7 +32,7 @@ def impute(data: Data, kept: Tensor | None = None, added: Regularisation | None 
     eye, everyone = identity(data.units.unit), torch.ones_like(data.index, dtype=torch.bool)
     at = data.fair_sample(everyone if kept is None else kept, data.sample_size)
     rows, index = data.read(at)[0], data.index[at]
-    added = added or Regularisation(auto_ridge(float(len(at)), data.p), 0 * eye[0])
+    added = added or Regularisation(auto_ridge(eye.new_tensor(len(at)), data.p).item(), 0 * eye[0])
     absent, weights = rows.isnan(), torch.ones_like(rows[:, 0])
     fit = Imputation(eye.new_zeros(data.classes, data.p), eye, 0 * eye)
     fit, present = (fit if kept is None else data.imputation or fit), (~absent).sum(1)

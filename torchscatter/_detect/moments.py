@@ -46,7 +46,7 @@ def regularisation_for(data: Data, size: Tensor) -> Regularisation:
     if data.features:
         return Regularisation(_DISCRIMINANT_RIDGE, torch.zeros_like(data.units.unit))
     least = data.ties.least_deviation((2 - size / data.p).clamp(0, 1))[0]
-    return Regularisation(auto_ridge(size.item(), data.p), least)
+    return Regularisation(auto_ridge(size, data.p).item(), least)
 
 
 def class_moments(data: Data, at: Tensor) -> Moments:

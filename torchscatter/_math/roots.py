@@ -17,7 +17,7 @@ from torch import Tensor
 from .._runtime.inline import is_inline
 from .._runtime.operators import operator
 from .matmul import bmm
-from .products import identity, symmetric, trace
+from .products import identity, symmetric
 from .tiled import inverse_factor
 
 METHODS = ("zca", "cholesky")
