@@ -100,7 +100,7 @@ def check_messages(rank):
         layer, x = ts.RobustScatter(64, sync=True, steps=6).to(dtype), rows(256, 64, seed=rank)
         counts = count(lambda: layer(x.to(dtype).requires_grad_()).sin().sum().backward())  # noqa: B023
         assert counts.reads == 0
-        assert 18 <= counts.collectives <= 25, counts
+        assert 18 <= counts.collectives <= 20, counts
     layer, x = (
         ts.RobustScatter(64, sync=True),
         torch.randn(2048, 64, generator=torch.manual_seed(rank)),

@@ -254,7 +254,8 @@ def test_opcheck():
             return op(*args, **(kwargs or {}))
 
     with Recorder():
-        step(ts.RobustScatter(3, alpha="auto", weight="huber", reweight=True), rows(20, 3))
+        for reweight in (True, False):
+            step(ts.RobustScatter(3, alpha="auto", weight="huber", reweight=reweight), rows(20, 3))
     names = {op._opname for op in calls}
     assert names >= {"polar", "fixed_point", "linear_solve", "inverse_root", "lyapunov"}
     for op, args in calls.items():

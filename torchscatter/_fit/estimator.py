@@ -233,7 +233,7 @@ def moments(sample: Sample, solver: SolverOptions, ridge: Tensor) -> Fit:
     scale = ranks.row_sum(_squares(sample) / (sample.rows.clamp_min(1) * p), solver.group)
     scatter = _sample_shape(sample, solver.group)
     scatter = symmetric(scatter).lerp(identity(scatter), ridge.unsqueeze(-1))
-    factor = inverse_cholesky(scatter.detach())
+    factor = inverse_cholesky(scatter.detach().double())
     regular = is_regular(scatter.detach(), factor, ridge)
     residual = torch.zeros_like(sample.residual).where(regular, math.inf)
     outcome = ridge, torch.ones_like(residual, dtype=torch.int64), spread, spread, residual

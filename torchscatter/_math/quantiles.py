@@ -138,7 +138,7 @@ def _shares(at: Any, outputs: tuple[Tensor, ...], *others: Tensor) -> tuple[Tens
     middle, exact = outputs[0].detach(), outputs[1]
     if not at.spread:
         return exact, *(ranks.all_sum(other, at.group) for other in others)
-    ratios = (at.values.detach() / middle).where(at.present, 0).nan_to_num(0, 0, 0)
+    ratios = (at.values.detach() / middle).nan_to_num(0, 0, 0)  # an absent row has 0
     # 1 at the median, falling to 0 at a half and at twice it, where there may be no row.
     near = torch.rsub(((ratios - 1) / (ratios + 1)).abs(), 1, alpha=3).relu().add(exact, alpha=1e-9)
     sums = (near * ratios).sum(1, True), at.present.sum(1, True), *others

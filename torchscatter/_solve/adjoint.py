@@ -96,10 +96,10 @@ def linear_solve(
     step = functools.partial(_step, group)
     target, gain, spread, collect = (t.unsqueeze(-1) for t in (rhs, gain, spread, collect))
     if tol == 0:  # the caller's sums over the rows, before and after, are the other steps
-        state = target
+        state = target.addcmul(target * gain, natural.square().unsqueeze(-1))  # K's diagonal alone
         for length in chebyshev.lengths(max_iter - 3):
             state = step(state, rhs.dtype, left, right, target, gain, spread, collect, length).image
-        return state.squeeze(-1).clone() if state is target else state.squeeze(-1)
+        return state.squeeze(-1)
 
     natural = natural.where(natural > 0, 1).double().unsqueeze(-1)
     target = target * natural
@@ -143,4 +143,5 @@ def _step(
     pooled = tiled.gram(right, cast(state if natural is None else state / natural, dtype))
     pooled, total = ranks.sum_together(group, pooled, product(collect.mT, state))
     coupled = torch.addcmul(tiled.quadratic(left, pooled), spread, total)
-    return Step(state.lerp(target.addcmul(gain, coupled), length))
+    image = target.addcmul(gain, coupled)
+    return Step(image if length is None else state.lerp(image, length))

@@ -1,18 +1,20 @@
 """Step lengths for a fixed number of steps, which may not look at any value."""
 
 import math
+from collections.abc import Iterator
 
-_CYCLE = 4  # a longer cycle has steps so long that a nonlinear map overshoots
-_RATE = 0.68  # many equal rows bring the scatter's iteration near its bound, 1 - alpha = 0.7
+_CYCLE = 5  # a longer cycle has steps so long that a nonlinear map overshoots
+_RATE = 0.7  # 1 - alpha at the default: the scatter's slowest rate, which many equal rows reach
 
 
-def lengths(count: int) -> list[float]:
-    """Chebyshev's lengths for ``count`` steps of a fixed-point iteration, where a plain one has 1.
+def lengths(count: int) -> Iterator[float | None]:
+    """Chebyshev's lengths for ``count`` steps of a fixed-point iteration. ``None`` is a plain step.
 
-    If a plain step multiplies each part of the error by 0 to ``_RATE``, no other lengths leave
-    less of the worst part. Each cycle starts at its longest, so that the others mend any overshoot.
+    If a plain step multiplies each part of the error by 0 to ``_RATE``, these leave the least of
+    the worst part. Each cycle starts at its longest and ends plain, which mends any overshoot.
     """
     cycles = math.ceil(count / _CYCLE)
-    sizes = [(count + k) // cycles for k in range(cycles)]
-    angles = [math.pi * (k + 0.5) / (2 * size) for size in sizes for k in range(size)]
-    return [1 / (1 - _RATE * math.cos(angle) ** 2) for angle in angles]
+    for size in ((count + k) // cycles for k in range(cycles)):
+        *nodes, last = (math.cos(math.pi * (k + 0.5) / (2 * size)) ** 2 for k in range(size))
+        yield from (1 / (1 - _RATE * (node - last) / (1 - last)) for node in nodes)
+        yield None

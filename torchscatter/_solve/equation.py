@@ -97,9 +97,11 @@ def _fixed_point(
     (b, _, p), eye = directions.shape, identity(directions)
     least = torch.finfo(eye.dtype).tiny ** 0.5  # in place of a mass of zero, which has no logarithm
     # Only the paper's estimator takes fixed steps, and it has no load.
-    floors = (load if tol else None, ridge) if normalize else (load + ridge, None)
-    terms = mass.clamp_min(least), slope, offset, cap, *floors
+    load = load + ridge if not normalize else load if tol else None  # type: ignore[assignment]
+    trace = torch.rsub(ridge, p, alpha=p) if normalize else None
+    terms = mass.clamp_min(least), slope, offset, cap, load, trace
     operands = [None if term is None else term.unsqueeze(-1) for term in terms]
+    operands.append(ridge.unsqueeze(-1) * eye if normalize else None)
     first = active.unsqueeze(-1)
     if start is not None:
         factor = inverse_cholesky(start) if tol else tiled.inverse_factor(start, eye)[0]
@@ -107,12 +109,12 @@ def _fixed_point(
     step, state = functools.partial(_step, eye, stop, group), _logarithms(first, *operands[:4])
     count = active.sum(1, keepdim=True, dtype=torch.float64)
 
-    if tol == 0:  # a start is the first of the steps, and the last one gives the result
-        for length in chebyshev.lengths(max_iter - 1 - (start is not None and max_iter > 1)):
-            state = step(state, eye.dtype, directions, *operands, length).image
-        image, (scatter, distances, factor), _, failure = step(
-            state, eye.dtype, directions, *operands
-        )
+    if tol == 0:  # a start is the first of the steps
+        image = state
+        for length in chebyshev.lengths(max_iter - (start is not None and max_iter > 1)):
+            state = image
+            image, extras, _, failure = step(state, eye.dtype, directions, *operands, length)
+        scatter, distances, factor = extras
         assert failure is not None
         residual = torch.linalg.vector_norm(image - state, dim=1) / count.clamp_min_(1).sqrt_()
         residual = residual.masked_fill(failure.bool().unsqueeze(1), math.inf)
@@ -177,22 +179,24 @@ def _step(
     offset: Tensor,
     cap: Tensor | None,
     load: Tensor | None,
-    ridge: Tensor | None,
+    trace: Any,
+    floor: Tensor | None,
     length: Any = None,
     averaging: Tensor | None = None,
     previous: Tensor | None = None,
 ) -> Step:
-    """The plain step, times ``length``, less its mean by ``averaging``."""
+    """The plain step, times ``length``, less its mean by ``averaging``.
+
+    With a ``floor``, the sum is brought to ``trace`` and added to it.
+    """
     eye, whole = cast(eye, dtype), load is None and group is None
-    # Directions have length 1, so coefficients that sum to p give a trace of p.
-    coefficients = state.softmax(1) * len(eye) if whole else state.exp()
+    coefficients = state.softmax(1) if whole else state.exp()  # their sum is the trace
     scatter = ranks.reduce(tiled.gram(directions, cast(coefficients, dtype)), group)
     if load is not None:
         scatter.diagonal(0, 1, 2).add_(load[:, 0])
-    if ridge is not None and not whole:
-        scatter /= scatter.diagonal(0, 1, 2).mean(1).view(-1, 1, 1)
-    if ridge is not None:
-        scatter.lerp_(eye, cast(ridge, dtype))
+    if floor is not None:
+        gain = trace if whole else trace / scatter.diagonal(0, 1, 2).sum(1).view(-1, 1, 1)
+        scatter = cast(floor, dtype).addcmul(scatter, cast(gain, dtype))
     factor, failure = tiled.inverse_factor(scatter, eye)
     distances = tiled.squared_norms(directions, factor)
 

@@ -84,16 +84,20 @@ def vjp(
     lin = _Linearisation(at, outputs, g_scatter.lerp(g_scatter.mT, 0.5))
     e = at.directions
     (g_scatter,) = lin.summed
-    rhs = (g_distances * lin.sound).addcmul(lin.k, quadratic(e, lin.pull(g_scatter)), value=-1)
+    direct = g_distances * lin.sound
+    rhs = direct.addcmul(lin.k, quadratic(e, lin.pull(g_scatter)), value=-1)
     g_distances = lin.solve(rhs, transpose=True)
     g_sum = lin.pull(g_scatter - ranks.all_sum(gram(lin.y, g_distances), at.group))
+    turned = bmm(e, g_sum)
+    if at.tol == 0:  # these products have paid for one more of the fixed steps
+        g_distances = direct.addcmul(lin.k, dot(turned, e), value=-1)
 
     @functools.cache  # with Tyler's weight and a fixed alpha, no gradient needs it
     def g_coefficients() -> Tensor:
         return quadratic(e, g_sum)
 
     return {
-        "directions": combine(bmm(e, g_sum), 2 * lin.coefficients, lin.y, g_distances, 2),
+        "directions": combine(turned, 2 * lin.coefficients, lin.y, g_distances, 2),
         "mass": lambda: g_coefficients() / lin.denominators,
         "slope": lambda: -(lin.by_offset * g_coefficients() * lin.distances).sum(-1, keepdim=True),
         "offset": lambda: -lin.by_offset * g_coefficients(),

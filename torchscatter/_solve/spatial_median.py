@@ -30,7 +30,7 @@ _CAREFUL_STEPS = 40  # by then the iteration has converged or is crawling
 _BISECTIONS = 80  # they use up the digits of float64, even if the Newton step is far too long
 # Weiszfeld's step leaves up to half the error, so it is over-relaxed (under 2 always converges).
 # The last is plain, which is nearly exact for rows that spread in many directions.
-_LENGTHS = 1.3, 1.7, 1
+_LENGTHS = 1.3, 1.5, 1
 
 
 def differs(sizes: Tensor, point: Tensor, dtype: torch.dtype) -> Tensor:
@@ -127,7 +127,8 @@ def _in_fixed_steps(
             before, (shift, total) = shift, _anchored(group, shift, *about, length)
         point = (anchor + shift).nan_to_num_(0, 0, 0)  # all rows may be 0, or absent
     # The length of the mean direction. The number of rows is guessed from this rank's.
-    size = counted.sum(1, dtype=torch.float64).clamp_min_(1) * ranks.position(group)[1]
+    size = counted.sum(1, dtype=torch.float64).clamp_min_(1)
+    size = size if group is None else size * ranks.position(group)[1]
     residual = torch.linalg.vector_norm((shift - before) * total, dim=(1, 2)) / size
     return point.squeeze(1), x - point, residual
 
