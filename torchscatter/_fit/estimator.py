@@ -8,7 +8,7 @@ from torch import Tensor
 
 from .._math import chi_square
 from .._math.matmul import bmm
-from .._math.products import gram, identity, symmetric, trace
+from .._math.products import finite_rows, gram, identity, symmetric, trace
 from .._math.quantiles import median
 from .._math.roots import differentiable_inverse, inverse_cholesky
 from .._runtime import ranks
@@ -74,7 +74,7 @@ def split(
 ) -> Sample:
     """Centre the rows at their ``"median"`` or ``"mean"``, a given point or the origin."""
     if isinstance(center, str) and center == "mean":
-        finite = x.isfinite().all(-1)
+        finite = finite_rows(x)
         center = mean(x, finite if mask is None else finite & mask, solver.group)
     find_median = isinstance(center, str)
     given = None if isinstance(center, str) else center
@@ -136,10 +136,8 @@ def solve(
     )
 
     scale = median(_squares(sample) * distances, sample.off_centre, solver.group, training)
-    scale, residual = (
-        scale / chi_square.quantile(0.5, p),
-        residual.maximum(sample.residual).detach(),
-    )
+    scale = scale / chi_square.quantile(0.5, p)
+    residual = residual.maximum(sample.residual).detach()
     outcome = equation.ridge, n_iter, solvable, solvable, residual
     return _judged(Fit(sample.location, scatter, scale, *outcome, distances), spread, solver)
 

@@ -24,7 +24,11 @@ class Refit(NamedTuple):
     factor: Tensor  # (b, p, p): the whitener
     size: Tensor  # (b, 1): how many distinct rows are kept
     rank: Tensor  # (b, 1): how many dimensions they fill; 0 if they coincide
-    shortage: Tensor  # (b, 1): 0 from 2 p kept rows up, 1 from p down
+
+    @property
+    def shortage(self) -> Tensor:
+        """0 from ``2 p`` kept rows up, and 1 from ``p`` down."""
+        return (2 - self.size / self.factor.shape[-1]).clamp(0, 1)
 
 
 def kept_moments(
@@ -54,7 +58,7 @@ def refit(
     count, mean, centred, covariance = kept_moments(rows, kept, find_mean, group)
     size = count if copies is None else distinct_count(kept, copies)
     variance, ridge = trace(covariance) / p, auto_ridge(size, p)
-    spread = variance > (10 * torch.finfo(rows.dtype).eps) ** 2 + 1e-24
+    spread = variance > (10 * torch.finfo(rows.dtype).eps) ** 2 + 1e-24  # more than rounding
     covariance.diagonal(0, 1, 2).add_(blur)
     sphere = variance.where(spread, 1).unsqueeze(-1) * identity(rows)
     factor = inverse_cholesky(covariance.lerp(sphere, ridge.unsqueeze(-1).to(rows.dtype)))
@@ -64,8 +68,7 @@ def refit(
         distances = leave_one_out(fitted, count, ridge, find_mean).where(kept, fitted)
     else:
         distances = leave_copies_out(centred @ factor, kept, copies, count, ridge)
-    shortage = (2 - size / p).clamp(0, 1)
-    return Refit(distances, mean, factor, size, rank.clamp_min(1) * spread, shortage)
+    return Refit(distances, mean, factor, size, rank.clamp_min(1) * spread)
 
 
 def distinct_count(kept: Tensor, copies: Tensor) -> Tensor:

@@ -85,7 +85,8 @@ def clean_rows(
         return _released_fake(directions)
     no_ties = directions.new_zeros(len(directions), directions.shape[2])
     chooser = Chooser(directions, radii, counted, find_mean, group, no_ties, CORE)
-    kept, law, fit = chooser.regrow(chooser.core(distances), hold=False)
+    kept, fit = chooser.regrow(chooser.core(distances), hold=False)
+    law = chooser.distribution(fit, kept, LEVEL)
     p, size = directions.shape[2], fit.size.cpu().numpy()
     scale = np.where(size >= 2 * p, consistency(p) * law.hotelling(size).scale, law.scale)
     return kept, to_device(np.hstack(law._replace(scale=scale)), directions)
@@ -127,14 +128,14 @@ class Chooser:
 
     def choose(self, distances: Tensor, search: bool) -> tuple[Tensor, Refit]:
         """The kept rows and their fit. ``search`` tries many cores if one sample is tiny."""
-        kept, _, fit = self.regrow(self.core(distances))
+        kept, fit = self.regrow(self.core(distances))
         if search and starts.is_tiny(*self.rows.shape[1:]):
             core, seen = starts.tightest_core(self.rows[0], kept[0], self.blur[0], self.share)
             if self.refit(core[None]).rank > 0:  # the tightest rows may be copies of one
                 kept = core[None]
             if starts.is_handful(*self.rows.shape[1:]):
                 return kept, fit._replace(distances=seen[None])
-            kept, _, fit = self.regrow(kept)
+            kept, fit = self.regrow(kept)
         return kept, fit
 
     def core(self, distances: Tensor) -> Tensor:
@@ -145,23 +146,24 @@ class Chooser:
         plain, sharp = _outlyingness(white, self.present, kept, self.group)
         return kept & self.near(plain) & (self.near(sharp) | (sharp < _GAP)) | self.on_centre
 
-    def regrow(self, kept: Tensor, hold: bool = True) -> tuple[Tensor, ScaledF, Refit]:
+    def regrow(self, kept: Tensor, hold: bool = True) -> tuple[Tensor, Refit]:
         """Let plausible rows in and others out. ``hold`` keeps the clean share at least."""
-        p = self.rows.shape[-1]
         for round_ in range(_ROUNDS + 1):
             fit = self.refit(kept)
             if (fit.rank == 0).any():
                 kept = kept.where(fit.rank > 0, self.shortest)
                 fit = self.refit(kept)
-            # The core is a biased sample of distances; later sets lack only the top hundredth.
-            sample = fit.distances.where(self.present & (kept | (round_ == 0)), math.nan)
-            coverage = 1 if round_ == 0 else LEVEL
-            law = distance_distribution(sample, coverage, fit.size, fit.rank, p, self.group)
             if round_ < _ROUNDS:
+                # The core is a biased sample of distances; later sets lack only the top hundredth.
+                law = self.distribution(fit, *((kept, LEVEL) if round_ else (self.present, 1)))
                 cutoff = to_device(law.quantile(LEVEL), self.rows)
                 cutoff = cutoff.fmax(self._least_cutoff(fit)) if hold else cutoff
                 kept = (fit.distances <= cutoff) & self.present | self.on_centre
-        return kept, law, fit
+        return kept, fit
+
+    def distribution(self, fit: Refit, seen: Tensor, coverage: float) -> ScaledF:
+        sample, p = fit.distances.where(self.present & seen, math.nan), self.rows.shape[-1]
+        return distance_distribution(sample, coverage, fit.size, fit.rank, p, self.group)
 
     def _least_cutoff(self, fit: Refit) -> Tensor:
         """The upper quartile; further where rows are short, as each then adds a direction."""
@@ -181,23 +183,26 @@ def _outlyingness(white: Tensor, present: Tensor, kept: Tensor, group: str | Non
     marks = quantiles(lengths, [(k + 0.5) / _DIRECTIONS for k in range(_DIRECTIONS)], group)
     worst = lengths.new_zeros(2, *lengths.shape)
     at_once = _DIRECTIONS if group else max(4, 4 * tiled.tile_size(white) // max(1, kept.numel()))
+    # The CPU is several times faster with masks that are numbers than with booleans.
+    gaps, counts = 0 * lengths.unsqueeze(1), kept.unsqueeze(2).to(white.dtype)
+    clean = white * counts
     for some in marks.split(at_once, 1):
-        picked = lengths.unsqueeze(1) == some.unsqueeze(-1)
-        projections = [_project(white, picked.to(white.dtype), group)]
+        picked = white.new_empty(*some.shape, kept.shape[1])
+        torch.eq(lengths.unsqueeze(1), some.unsqueeze(-1), out=picked)
+        plain = sharp = _project(white, picked @ white, group)
         for _ in range(_SHARPENING_STEPS):
-            pull = projections[-1].relu().square_().mul_(kept.unsqueeze(1))
-            projections[1:] = [_project(white, pull, group)]
-        along = torch.stack(projections).where(present.unsqueeze(1), math.nan)
+            sharp = _project(white, sharp.relu().square_() @ clean, group)
+        along = torch.stack([plain, sharp]).add_(gaps)
         along = along.sub_(quantile(along, 0.5, group)).abs_()
-        along /= quantile(along, 0.5, group) + 1e-9
-        far = ((along[1] > _GAP) & kept.unsqueeze(1)).sum(-1, keepdim=True)
+        along = along.div_(quantile(along, 0.5, group) + 1e-9).nan_to_num_(0)
+        far = torch.gt(along[1], _GAP, out=sharp) @ counts
         along[1] *= ranks.reduce(far, group) >= _LEAST_CLUSTER
         # Every row stands out along its own axis, which proves nothing.
-        alone = picked & (ranks.reduce(picked.sum(-1, keepdim=True), group) == 1)
-        worst = torch.maximum(worst, along.masked_fill_(alone, 0).nan_to_num_(0).amax(2))
+        alone = picked.mul_(ranks.reduce(picked.sum(-1, keepdim=True), group) == 1)
+        worst = torch.maximum(worst, along.addcmul_(along, alone, value=-1).amax(2))
     return worst
 
 
-def _project(white: Tensor, shares: Tensor, group: str | None) -> Tensor:
-    """The rows along the unit axes that ``shares``, ``(b, axes, n)``, makes of them."""
-    return torch.nn.functional.normalize(ranks.reduce(shares @ white, group), dim=-1) @ white.mT
+def _project(white: Tensor, axes: Tensor, group: str | None) -> Tensor:
+    """The rows along unit axes, given this rank's part of each: ``(b, axes, p)``."""
+    return torch.nn.functional.normalize(ranks.reduce(axes, group), dim=-1) @ white.mT

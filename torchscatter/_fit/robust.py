@@ -49,28 +49,17 @@ def fit_robust(
     if alpha is None:
         assert seed is not None
         alpha = bootstrap_alpha(sample.directions, sample.off_centre, ridge, seed, solver.group)
-    unit = (
-        1.0
-        if isinstance(estimator.weight, Tyler)
-        else unit_for(sample, estimator.data_scale, solver)
-    )
+    unit: Tensor | float = estimator.data_scale or 1.0
+    if estimator.data_scale is None and not isinstance(estimator.weight, Tyler):
+        unit = typical_radius(sample, solver.group)
     terms = Coefficients(estimator.weight, unit, slope=1 - alpha, shift=alpha, ridge=ridge)
     fit = solve(sample, terms, solver, training=estimator.training)
     if not estimator.reweight:
         return Robust(sample, fit, alpha, terms)
 
     find_mean = isinstance(center, str)
-    kept, least, _ = select_rows(
-        directions=sample.directions,
-        radii=sample.radii,
-        counted=sample.counted,
-        distances=fit.distances,
-        x=x,
-        find_mean=find_mean,
-        share=CORE,
-        search=False,
-        group=solver.group,
-    )
+    views = sample.directions, sample.radii, sample.counted, fit.distances, x
+    kept, least, _ = select_rows(*views, find_mean, share=CORE, search=False, group=solver.group)
     sample = split(x, kept, "mean" if find_mean else center, solver, signs=adapts)
     refit = _raised(moments(sample, solver, ridge_for(sample, estimator.ridge)), least)
     refit = replace(
@@ -109,8 +98,3 @@ def ridge_for(sample: Sample, ridge: float | None) -> Tensor:
     if ridge is None:
         return auto_ridge(sample.size, sample.directions.shape[-1])
     return torch.full_like(sample.size, ridge)
-
-
-def unit_for(sample: Sample, data_scale: float | None, solver: SolverOptions) -> Tensor | float:
-    """Resolve the ``data_scale`` option."""
-    return typical_radius(sample, solver.group) if data_scale is None else data_scale

@@ -36,11 +36,8 @@ def choose_route(
         assert output is not None
         route, reason = "folded", _against_folding(x, shape[0], output)
     else:
-        route, reason = (
-            "native",
-            native.objection(x, shape[1])
-            or _against_fusing(shape[1], request, output[-2:] if output else ()),
-        )
+        route, affine = "native", output[-2:] if output else ()
+        reason = native.objection(x, shape[1]) or _against_fusing(shape[1], request, affine)
     if reason:
         return decline(reason)
     _LOG.debug("%s route", route)

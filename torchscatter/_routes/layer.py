@@ -8,6 +8,7 @@ from torch import Tensor
 from .._fit import transform
 from .._fit.robust import Robust
 from .._math import roots
+from .._math.products import finite_rows
 from .._runtime.convert import cast
 from .._runtime.precision import without_autocast
 from .._solve.options import SolverOptions
@@ -56,7 +57,7 @@ def by_torch(rows: Tensor, request: Request, output: Output) -> tuple[Tensor, St
     sample, fit, mask = found.sample, found.fit, request.mask
     whitener = roots.whitener(fit.scatter, output.method)
     if output.scoring or request.estimator.reweight:
-        counted = rows.isfinite().all(-1) if mask is None else rows.isfinite().all(-1) & mask
+        counted = finite_rows(rows) if mask is None else finite_rows(rows) & mask
         whitener = whitener / fit.scale.sqrt().unsqueeze(-1)
         result = _transform(rows, fit.location, whitener, counted, output)
     else:

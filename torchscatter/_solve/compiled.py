@@ -61,10 +61,8 @@ def equation(
     epsilon = torch.finfo(directions.dtype).eps  # of the dtype that has to hold the result
     scatter, distances, residual, n_iter = _refined(attempt, directions, active=active, **terms)
     if not (sound := residual < torch.inf).all():
-        scatter, distances = (
-            scatter.where(sound.unsqueeze(-1), identity(scatter)),
-            distances.where(sound, active),
-        )
+        scatter = scatter.where(sound.unsqueeze(-1), identity(scatter))
+        distances = distances.where(sound, active)
     return scatter, distances, residual, n_iter
 
 

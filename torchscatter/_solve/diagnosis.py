@@ -95,9 +95,8 @@ def judge(
     scale: Tensor, solvable: Tensor, residual: Tensor, dtype: torch.dtype, tol: float
 ) -> tuple[Tensor, Tensor]:
     """The result of ``review``, without its messages."""
-    usable = (
-        solvable & (scale == scale.detach().clamp(*scale_range(dtype))) & has_solution(residual)
-    )
+    in_range = scale == scale.detach().clamp(*scale_range(dtype))
+    usable = solvable & in_range & has_solution(residual)
     return usable, usable & (residual <= tol)
 
 

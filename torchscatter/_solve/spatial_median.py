@@ -63,7 +63,7 @@ def _quick(
     share = counted.to(x.dtype).where(tiled.norms(x) < longest(x.dtype), math.nan).unsqueeze(1)
     total, count = ranks.sum_together(group, torch.bmm(share, x), share.sum(2, keepdim=True))
     share /= count.clamp_min_(1)
-    unread = unread_steps(x, group, 3)
+    unread = unread_steps(x, group, 2)
     policy = Policy(
         tol, max_iter, group, sharded=False, patient=False, vary_precision=False, unread=unread
     )
@@ -75,10 +75,8 @@ def _quick(
         (row,) = _nearest(tiled.norms(x - location).where(counted, math.inf), [x], group)
         image = _anchored(group, torch.zeros_like(row), *_about(row, x, counted))[0]
         landed = (image == 0).all(2) & to_device([[s is Status.STALLED] for s in statuses], x)
-        location, residual = (
-            row.where(landed[..., None], location),
-            residual.where(~landed[:, 0], 0),
-        )
+        location = row.where(landed[..., None], location)
+        residual = residual.where(~landed[:, 0], 0)
         pairs = zip(landed[:, 0].tolist(), statuses, strict=True)
         statuses = [Status.CONVERGED if on_row else status for on_row, status in pairs]
     return location.squeeze(1), torch.sub(x, location, out=centred), residual, statuses
