@@ -217,3 +217,18 @@ def test_a_row_whose_square_overflows_lands_on_the_sphere(training):
     x = rows(40, 6)
     x[0] *= 1e30
     close(ts.RobustScatter(6).train(training)(x.float()), make().train(training)(x), 1e-4)
+
+
+@pytest.mark.parametrize("background", [0, 0.7])
+def test_the_torch_route_gives_channels_what_it_gives_rows(background):
+    images = torch.randn(6, 4, 10, 10, dtype=torch.float64)
+    images = images.where(torch.rand(6, 1, 10, 10) >= background, 0.5).requires_grad_()
+    results = []
+    for dim, x in (1, images), (-1, images.movedim(1, -1).contiguous()):
+        layer = ts.RobustScatter(4, dim=dim, momentum=None, dtype=torch.float64)
+        with ts.use_backend("torch"):
+            y = layer(x).movedim(dim, 1)
+            results.append([y, *torch.autograd.grad(y.sin().sum(), images)])
+        assert (layer.running_location == 0.5).all() == (background > 0)  # it lands on that row
+    for found, expected in zip(*results, strict=True):
+        close(found, expected, 1e-7)

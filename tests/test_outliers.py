@@ -87,6 +87,17 @@ def test_reweighting_respects_batches_masks_order_and_rotation():
         close(alone.covariance, q.T @ est.covariance[k] @ q, 1e-10)
 
 
+@pytest.mark.parametrize(("offset", "far"), [(0, 30), (1000, 30), (0, 1e30)])
+def test_float32_keeps_the_rows_that_float64_keeps(offset, far):
+    x = torch.randn(600, 8) * torch.linspace(1, 4, 8)
+    x[:60] = far + 0.1 * x[:60]
+    narrow, wide = (
+        ts.robust_scatter(t, reweight=True) for t in (x + offset, (x + offset).double())
+    )
+    assert not narrow.weights[:60].any()
+    assert torch.equal(narrow.weights.double(), wide.weights)
+
+
 def test_reweighted_scores_are_differentiable():
     def function(x):
         return ts.mahalanobis(x, ts.robust_scatter(x, reweight=True))

@@ -9,6 +9,7 @@ from torch._dynamo.backends.common import aot_autograd
 from torch._subclasses import FakeTensorMode
 
 import torchscatter as ts
+from benchmarks import launches
 from benchmarks.counting import count
 from benchmarks.features import cnn_features
 
@@ -65,6 +66,15 @@ def test_six_steps_suffice_on_real_features(group_size):
         found, expected = (step(layer, x) for layer in layers)
         assert (found[0] - expected[0]).norm() < 0.01 * expected[0].norm()
         assert (found[1] - expected[1]).norm() < 0.03 * expected[1].norm()
+
+
+@pytest.mark.parametrize(
+    ("shape", "error"), [((256, 64), 5e-3), ((4096, 8), 5e-4), ((48, 32), 0.01)]
+)
+def test_long_steps_do_not_spoil_an_easy_gradient(shape, error):
+    x = torch.randn(shape) + 5
+    found, expected = (launches.step(ts.RobustScatter(shape[1], steps=k), x)[1] for k in (6, None))
+    assert (found - expected).norm() < error * expected.norm()
 
 
 @pytest.mark.parametrize(
@@ -184,6 +194,11 @@ def test_counts_depend_on_neither_groups_nor_rows_and_memory_not_on_steps():
 
     assert operators(64, 16) == operators(64, 2) == operators(5000, 4)
     assert saved(3) == saved(30) > 0
+
+
+def test_six_steps_take_at_most_500_operators():
+    layer, x = ts.RobustScatter(64, steps=6), torch.randn(256, 64)
+    assert count(lambda: launches.step(layer, x)).operators <= 500
 
 
 def test_the_converging_loop_reads_at_most_eight_times():

@@ -168,7 +168,7 @@ class RobustOutlierDetector(OutlierMixin, _Wrapper):
 def _threshold(detector: OutlierDetector) -> float:
     """The score at which p-values fall to the rate of false alarms, by bisection."""
     null = detector._fitted().null
-    low, high = null.law.new_tensor([[-70.0], [700.0]])
+    low, high = null.theory.new_tensor([[-70.0], [700.0]])
     for _ in range(60):
         middle = (low + high) / 2
         flagged = null.p_values(middle.exp()) <= detector.false_alarm_rate

@@ -60,28 +60,28 @@ def fit_rows(data: Data, tested: Tensor, bar: Any) -> Fit:
 
 def fit_null(fit: Fit, trial: HeldOut) -> tuple[null.Null, Tensor]:
     """The distribution of a clean score, and the rows that were set aside as suspects."""
-    (at, scores, distances, law, _), data, tails, table = trial, fit.data, None, None
+    (at, scores, distances, theory, _), data, tails, table = trial, fit.data, None, None
     (rows, lengths), odd, options = data.read(at), at[:0], data.options
     white = fit.gaussians.whiten(data.take(at) if data.holes else rows.double())
     if options.ignore_missing:
-        tails = null.fit_tails(scores, rows.isnan(), law)
+        tails = null.fit_tails(scores, rows.isnan(), theory)
         scores = null.as_if_complete(tails, scores, rows.isnan())
     if lengths is not None:  # one more degree of freedom
         scores, distances = scores + lengths.square(), distances + lengths.square()
         white = torch.cat([white, lengths.unsqueeze(1)], 1)
-        law = ScaledF(law.scale + 1, law.dfn + 1, law.dfd)
+        theory = ScaledF(theory.scale + 1, theory.dfn + 1, theory.dfd)
     if options.empirical:
         scores, censored = scores[once := thinned(data, at)], 0.0
         if options.contamination is None:
-            suspects, censored = find_suspects(distances[once], white[once], law)
+            suspects, censored = find_suspects(distances[once], white[once], theory)
             clean, odd = scores[~suspects], at[once][suspects]
         else:
             count = len(scores) - math.ceil(round(options.contamination * len(scores), 9))
             clean = scores.sort().values[: max(2, count)]
         share = 0.75 if data.classes == 1 else 0.15  # the lower scores may be a tighter class's
-        table = null.fit_table(clean.cpu().numpy(), censored, law, share)
+        table = null.fit_table(clean.cpu().numpy(), censored, theory, share)
     elif data.classes > 1:
         offsets, shares = (t.cpu().numpy() for t in (fit.gaussians.offsets, data.index.bincount()))
-        table = null.tabulate_mixture(law, offsets, shares / data.n)
+        table = null.tabulate_mixture(theory, offsets, shares / data.n)
     parts = (None if part is None else scores.new_tensor(part) for part in (table, tails))
-    return null.Null(scores.new_tensor(law), *parts), odd
+    return null.Null(scores.new_tensor(theory), *parts), odd

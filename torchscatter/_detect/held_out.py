@@ -35,7 +35,7 @@ class HeldOut(NamedTuple):
     rows: Tensor
     scores: Tensor
     distances: Tensor  # like the scores, but no wide class or rare category stands out
-    law: ScaledF  # of a Gaussian row's distance
+    theory: ScaledF  # of a Gaussian row's distance
     labels: list[Tensor]  # if asked for: the label scores, and the classes that suit best
 
 
@@ -59,12 +59,12 @@ def held_out(fit: Fit, tested: Tensor, folds: int, labels: bool = False) -> Held
         scores = found[tested] / trimming
     if starts.is_handful(data.n, data.p):  # the search itself fits so few rows closely
         scores = scores.maximum(distances)
-        law = distance_distribution(scores[None], 1, size, rank, data.p, None).item()
+        theory = distance_distribution(scores[None], 1, size, rank, data.p, None).item()
     else:
         sample = scores.where(kept[tested], math.nan)[None]
-        law = distance_distribution(sample, reweight.LEVEL, size, rank, data.p, None).item()
-        law = law.hotelling(size.item()) if size >= 2 * data.p else law
-    return HeldOut(tested, scores, distances, law, [])
+        theory = distance_distribution(sample, reweight.LEVEL, size, rank, data.p, None).item()
+        theory = theory.hotelling(size.item()) if size >= 2 * data.p else theory
+    return HeldOut(tested, scores, distances, theory, [])
 
 
 def _by_folds(whole: Fit, tested: Tensor, folds: int, labels: bool) -> HeldOut:
@@ -94,10 +94,10 @@ def _by_folds(whole: Fit, tested: Tensor, folds: int, labels: bool) -> HeldOut:
     rows, scores, distances, *verdicts = map(torch.cat, zip(*parts, strict=True))
     size, width = data.distinct(kept).view(1, 1) / data.classes, data.p
     rank = (distances[kept[rows]].nanmean() * (1 - width / size)).clamp(1, width)
-    if data.features:  # theory knows no relative distances, so their spread must set the law
+    if data.features:  # relative distances have no theory, so their spread sets the distribution
         size, width = 0 * size, 10 * width
-    law = distance_distribution(distances[None], 1, size, rank, width, None)
-    return HeldOut(rows, scores, distances, law.item(), verdicts)
+    theory = distance_distribution(distances[None], 1, size, rank, width, None)
+    return HeldOut(rows, scores, distances, theory.item(), verdicts)
 
 
 def _without(whole: Fit, fold: Tensor, labels: bool) -> Gaussians:

@@ -20,20 +20,22 @@ _KNOTS = 400  # so that neighbouring p-values differ by 3% at most
 _HEAVIEST = 1.5  # degrees of freedom: between Cauchy's tail and one with a variance
 _GAUSSIAN_PRIOR = 0.5  # even odds on the Gaussian tail, against all heavier ones together
 _TOO_HEAVY = 6  # scores that a tail expects above the maximum, and so is refuted (p = e^-6)
-_BEYOND = np.geomspace(1e-3, 30, 150)  # log scores over the anchor, at which to tabulate the tail
+_BEYOND = np.geomspace(
+    1e-3, 30, 150
+)  # log scores over the last knot, at which to tabulate the tail
 
 
 class Null(NamedTuple):
-    """From scores to p-values, by ``calibration``, or else ``table``, or else ``law``."""
+    """From scores to p-values, by ``calibration``, or else ``table``, or else ``theory``."""
 
-    law: Tensor  # (3,): the ``ScaledF`` of a Gaussian row's score
+    theory: Tensor  # (3,): the ``ScaledF`` of a Gaussian row's score
     table: Tensor | None = None  # (2, knots)
-    tails: Tensor | None = None  # (3,): like ``law``, but as heavy as the rows; for absent cells
+    tails: Tensor | None = None  # (3,): like ``theory``, but as heavy as the rows; for absent cells
     calibration: Tensor | None = None  # (m,): sorted scores of clean rows
 
     def comparable(self, scores: Tensor, absent: Tensor | None) -> Tensor:
         """The scores that complete rows would need, to be as rare."""
-        tails = self.law if self.tails is None else self.tails
+        tails = self.theory if self.tails is None else self.tails
         if absent is None:
             return scores
         return as_if_complete(ScaledF(*tails.tolist()), scores, absent)
@@ -56,48 +58,48 @@ class Null(NamedTuple):
                 "with null='empirical'."
             )
         with special.errstate(all="ignore"):
-            tail = ScaledF(*self.law.tolist()).survival(scores.detach().cpu().numpy())
+            tail = ScaledF(*self.theory.tolist()).survival(scores.detach().cpu().numpy())
         return torch.as_tensor(tail, device=scores.device)
 
 
-def fit_table(scores: np.ndarray, censored: float, law: ScaledF, share: float) -> np.ndarray:
+def fit_table(scores: np.ndarray, censored: float, theory: ScaledF, share: float) -> np.ndarray:
     """The ``(2, knots)`` table.
 
     Args:
         scores: Of clean rows, each from a fit without it.
         censored: How many more clean rows there were, above all of these.
-        law: That of Gaussian rows.
+        theory: That of Gaussian rows.
         share: The most of the scores, from the highest down, that one distribution can describe.
     """
-    logs = np.sort(np.log(scores.clip(1e-12, 1e300)))
-    m = len(logs)
+    logs, m = np.sort(np.log(scores.clip(1e-12, 1e300))), len(scores)
     most = max(1, int(share * m))
     # The fewer the scores, the more of them the model replaces: all of 160, and 10 of 2000.
-    table = _table(logs, min(max(20_000 // m, 10), most), most, censored, law)
+    table = _table(logs, min(max(20_000 // m, 10), most), most, censored, theory)
     expected = (m + 1) * math.exp(np.interp(logs[-1], *table))  # above the highest score
-    return table if expected < _TOO_HEAVY * (1 + censored) else _table(logs, 0, most, censored, law)
+    plausible = expected < _TOO_HEAVY * (1 + censored)
+    return table if plausible else _table(logs, 0, most, censored, theory)
 
 
-def _table(logs: np.ndarray, modelled: int, most: int, censored: float, law: ScaledF) -> np.ndarray:
-    """Empirical, but for the ``modelled`` highest scores. The ``most`` highest may shape those."""
+def _table(logs: np.ndarray, top: int, most: int, censored: float, theory: ScaledF) -> np.ndarray:
+    """Empirical, but for the ``top`` highest scores. The ``most`` highest may shape those."""
     m = len(logs)
-    places = np.geomspace(modelled + 1, m, _KNOTS).round().astype(int)
+    places = np.geomspace(top + 1, m, _KNOTS).round().astype(int)
     knots = np.unique(logs[m - places])
     shares = (m - np.searchsorted(logs, knots) + censored) / (m + 1 + censored)
 
-    tail = _tail(logs, max(modelled, min(100, most)), censored, law, knots[-1])
+    tail = _tail(logs, max(top, min(100, most)), censored, theory, knots[-1])
     levels = np.r_[0, np.log(shares), math.log(shares[-1]) + tail]
     return np.stack([np.r_[knots[0] - 1, knots, knots[-1] + _BEYOND], levels])
 
 
-def _tail(logs: np.ndarray, used: int, censored: float, law: ScaledF, anchor: float) -> np.ndarray:
-    """The log chance of passing each of ``_BEYOND``, for a score that has reached ``anchor``."""
-    m, threshold, highest = len(logs), logs[-used - 1], logs[len(logs) - used :]
-    _, dfn, dfd = law
+def _tail(logs: np.ndarray, top: int, censored: float, theory: ScaledF, base: float) -> np.ndarray:
+    """The log chance of passing each of ``_BEYOND``, for a score that has reached ``base``."""
+    m, threshold, highest = len(logs), logs[-top - 1], logs[len(logs) - top :]
+    _, dfn, dfd = theory
     dfds = 1 / np.linspace(1 / dfd, 1 / min(dfd, _HEAVIEST), 16)[:, None, None]
     # The scales are those that put about the observed share of the rows over the threshold.
-    odds = special.logit((used + censored + 0.5) / (m + censored + 1))
-    over = special.expit(odds + np.linspace(-3, 3, 13) * (1 / (used + 1) + 1 / (m - used)) ** 0.5)
+    odds = special.logit((top + censored + 0.5) / (m + censored + 1))
+    over = special.expit(odds + np.linspace(-3, 3, 13) * (1 / (top + 1) + 1 / (m - top)) ** 0.5)
     shifts = threshold - np.log(special.fdtri(dfn, dfds, 1 - over[:, None]))
 
     def log_survival(at: np.ndarray | float) -> np.ndarray:
@@ -108,28 +110,28 @@ def _tail(logs: np.ndarray, used: int, censored: float, law: ScaledF, anchor: fl
     density = density - special.betaln(dfn / 2, dfds / 2)
     stray = math.log(min(0.01, 1 / m) / 5)  # so that one missed outlier is no proof of a heavy tail
     fits = np.logaddexp(density, stray).sum(2, keepdims=True)
-    fits += (m - used) * np.log1p(-over[:, None]) + censored * log_survival(logs[-1])
+    fits += (m - top) * np.log1p(-over[:, None]) + censored * log_survival(logs[-1])
     fits[0] += math.log(_GAUSSIAN_PRIOR / (1 - _GAUSSIAN_PRIOR) * (len(dfds) - 1))
-    found = special.logsumexp(fits + log_survival(anchor + np.r_[0, _BEYOND]), (0, 1))
+    found = special.logsumexp(fits + log_survival(base + np.r_[0, _BEYOND]), (0, 1))
     return np.asarray(found[1:] - found[0])
 
 
-def tabulate_mixture(law: ScaledF, offsets: np.ndarray, shares: np.ndarray) -> np.ndarray:
+def tabulate_mixture(theory: ScaledF, offsets: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """The table of a Gaussian row's score, if it gets each of ``offsets`` with these chances."""
-    reach = law.quantile(1 - 1e-6) + offsets.max()
+    reach = theory.quantile(1 - 1e-6) + offsets.max()
     scores = np.r_[reach * np.linspace(1e-3, 1, _KNOTS) ** 2, reach * np.exp(_BEYOND[:100])]
-    tails = law.survival((scores[:, None] - offsets).clip(0)) @ shares
+    tails = theory.survival((scores[:, None] - offsets).clip(0)) @ shares
     return np.log([scores, tails.clip(1e-300, 1)])
 
 
-def fit_tails(scores: Tensor, absent: Tensor | None, law: ScaledF) -> ScaledF:
-    """``law``, with the scale and the ``dfd`` that match the spread of the lower scores."""
+def fit_tails(scores: Tensor, absent: Tensor | None, theory: ScaledF) -> ScaledF:
+    """``theory``, with the scale and the ``dfd`` that match the spread of the lower scores."""
     present = 1.0 if absent is None else (~absent).double().mean(1).cpu().numpy()
-    levels, dfds = np.array([0.15, 0.65]), np.geomspace(law.dfd, min(law.dfd, _HEAVIEST), 64)
+    levels, dfds = np.array([0.15, 0.65]), np.geomspace(theory.dfd, min(theory.dfd, _HEAVIEST), 64)
     low, high = np.quantile(scores.cpu().numpy() / present, levels).clip(1e-12, 1e300)
-    marks = ScaledF(1, law.dfn * np.median(present), dfds[:, None]).quantile(levels)
+    marks = ScaledF(1, theory.dfn * np.median(present), dfds[:, None]).quantile(levels)
     best = np.abs(np.log(marks[:, 1] / marks[:, 0] * low / high)).argmin()
-    return ScaledF(high / marks[best, 1], law.dfn, dfds[best])
+    return ScaledF(high / marks[best, 1], theory.dfn, dfds[best])
 
 
 def as_if_complete(tails: ScaledF, scores: Tensor, absent: Tensor) -> Tensor:

@@ -23,29 +23,29 @@ _ALIGNED = 0.3  # of the pairs in a group, where chance aligns one in twenty
 _LOGISTIC_SPAN = 1.238  # between the 0.35 and 0.65 quantiles of the standard logistic distribution
 
 
-def find_suspects(distances: Tensor, white: Tensor, law: ScaledF) -> tuple[Tensor, float]:
+def find_suspects(distances: Tensor, white: Tensor, theory: ScaledF) -> tuple[Tensor, float]:
     """Mark the suspects, and estimate how many clean rows are among them.
 
     Args:
         distances: ``(n,)``: squared, each from a fit without the row.
         white: ``(n, p)``: the whitened rows.
-        law: That of a Gaussian row's distance.
+        theory: That of a Gaussian row's distance.
     """
     (n, p), order = white.shape, distances.argsort(descending=True, stable=True)
     for _ in range(2):  # a second crowd may hide behind the first
-        counts, clean = _clean_above(distances[order], law, slowest=1)
+        counts, clean = _clean_above(distances[order], theory, slowest=1)
         allowed = (counts >= 3) & (clean <= 2 * _FEW * len(order) + 1.5)
         count = _best((counts - _CROWD_EXCESS * clean) * allowed)
         tight = _tight_members(white[order[:count]], distances[order[count:]].median())
         order = torch.cat([order[:count][~tight], order[count:]])
 
-    counts, clean = _clean_above(found := distances[order], law)
+    counts, clean = _clean_above(found := distances[order], theory)
     if n < 2 * p:  # an embedding has no skewed column, so its body predicts its tail
-        body = fit_tails(found, None, ScaledF(1, p, min(p, law.dfd)))
+        body = fit_tails(found, None, ScaledF(1, p, min(p, theory.dfd)))
         clean = np.minimum(clean, len(order) * body.survival(found[: len(clean)].cpu().numpy()))
     gains = (counts - _EXCESS * clean) * ((clean <= 1) | (counts <= _FEW * len(order)))
-    some = np.flatnonzero(_are_aligned(white[order[: min(len(counts), GROUP + n // 200)]], law))
-    clean[some] = np.minimum(clean, _clean_above(found, law, deviations=1)[1])[some]
+    some = np.flatnonzero(_are_aligned(white[order[: min(len(counts), GROUP + n // 200)]], theory))
+    clean[some] = np.minimum(clean, _clean_above(found, theory, deviations=1)[1])[some]
     gains[some] = (counts - _GROUP_EXCESS * clean)[some]
     suspects = torch.ones_like(distances, dtype=torch.bool)
     suspects[order[(count := _best(gains)) :]] = False
@@ -53,7 +53,7 @@ def find_suspects(distances: Tensor, white: Tensor, law: ScaledF) -> tuple[Tenso
 
 
 def _clean_above(
-    descending: Tensor, law: ScaledF, slowest: float = 0, deviations: float = 2
+    descending: Tensor, theory: ScaledF, slowest: float = 0, deviations: float = 2
 ) -> tuple[np.ndarray, np.ndarray]:
     """For each count of top rows, an upper confidence bound on the clean rows expected that high.
 
@@ -62,8 +62,8 @@ def _clean_above(
     """
     n, logs = len(descending), np.log(descending.cpu().numpy().clip(1e-12))
     span = np.subtract(*np.quantile(logs, [0.65, 0.35]))
-    rate = max(slowest, min(0.6 * _LOGISTIC_SPAN / max(span, 1e-9), (law.dfn / 2) ** 0.5 + 0.5))
-    usual = math.log(law.scale * special.chdtri(law.dfn, 0.01) / law.dfn)  # for Gaussian rows
+    rate = max(slowest, min(0.6 * _LOGISTIC_SPAN / max(span, 1e-9), (theory.dfn / 2) ** 0.5 + 0.5))
+    usual = math.log(theory.scale * special.chdtri(theory.dfn, 0.01) / theory.dfn)
     counts = np.arange(1, min(int(_LARGEST_SHARE * n), (logs > usual).sum()) + 1)
     bounds = np.full(len(counts), 1e300)
     for inside in {0, *(int(1.5**k) for k in range(int(math.log(n, 1.5))))}:
@@ -79,9 +79,9 @@ def _best(gains: np.ndarray) -> int:
     return int(np.r_[0, gains].argmax())
 
 
-def _are_aligned(rows: Tensor, law: ScaledF) -> np.ndarray:
+def _are_aligned(rows: Tensor, theory: ScaledF) -> np.ndarray:
     """For each count of first rows, whether they point the same way."""
-    units, half = torch.nn.functional.normalize(rows).cpu().numpy(), (max(law.dfn, 2) - 1) / 2
+    units, half = torch.nn.functional.normalize(rows).cpu().numpy(), (max(theory.dfn, 2) - 1) / 2
     pairs = np.tril(units @ units.T > 1 - 2 * special.betaincinv(half, half, 0.05), -1)
     counts = np.arange(1, len(rows) + 1)
     return (counts >= 3) & (pairs.sum(1).cumsum() >= _ALIGNED * counts * (counts - 1) / 2)

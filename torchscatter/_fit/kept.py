@@ -30,6 +30,11 @@ class Refit(NamedTuple):
         """0 from ``2 p`` kept rows up, and 1 from ``p`` down."""
         return (2 - self.size / self.factor.shape[-1]).clamp(0, 1)
 
+    def distribution(self, seen: Tensor, coverage: float, group: str | None) -> ScaledF:
+        """``distance_distribution``, from the rows that are ``seen``."""
+        sample, p = self.distances.where(seen, torch.nan), self.factor.shape[-1]
+        return distance_distribution(sample, coverage, self.size, self.rank, p, group)
+
 
 def kept_moments(
     rows: Tensor, weights: Tensor, find_mean: bool = True, group: str | None = None

@@ -18,12 +18,11 @@ from torch import Tensor
 
 from .._math import chi_square, tiled
 from .._math.quantiles import quantile, quantiles
-from .._math.scaled_f import ScaledF
 from .._runtime import ranks
 from .._runtime.convert import to_device
 from .._runtime.operators import operator
 from . import starts
-from .kept import Refit, distance_distribution, refit
+from .kept import Refit, refit
 from .ties import find_ties
 
 CORE = 0.75  # the usual compromise of the MCD between breakdown and efficiency
@@ -86,10 +85,10 @@ def clean_rows(
     no_ties = directions.new_zeros(len(directions), directions.shape[2])
     chooser = Chooser(directions, radii, counted, find_mean, group, no_ties, CORE)
     kept, fit = chooser.regrow(chooser.core(distances), hold=False)
-    law = chooser.distribution(fit, kept, LEVEL)
     p, size = directions.shape[2], fit.size.cpu().numpy()
-    scale = np.where(size >= 2 * p, consistency(p) * law.hotelling(size).scale, law.scale)
-    return kept, to_device(np.hstack(law._replace(scale=scale)), directions)
+    theory = fit.distribution(chooser.present & kept, LEVEL, group)
+    scale = np.where(size >= 2 * p, consistency(p) * theory.hotelling(size).scale, theory.scale)
+    return kept, to_device(np.hstack(theory._replace(scale=scale)), directions)
 
 
 class Chooser:
@@ -155,15 +154,12 @@ class Chooser:
                 fit = self.refit(kept)
             if round_ < _ROUNDS:
                 # The core is a biased sample of distances; later sets lack only the top hundredth.
-                law = self.distribution(fit, *((kept, LEVEL) if round_ else (self.present, 1)))
-                cutoff = to_device(law.quantile(LEVEL), self.rows)
+                seen, coverage = (self.present & kept, LEVEL) if round_ else (self.present, 1)
+                theory = fit.distribution(seen, coverage, self.group)
+                cutoff = to_device(theory.quantile(LEVEL), self.rows)
                 cutoff = cutoff.fmax(self._least_cutoff(fit)) if hold else cutoff
                 kept = (fit.distances <= cutoff) & self.present | self.on_centre
         return kept, fit
-
-    def distribution(self, fit: Refit, seen: Tensor, coverage: float) -> ScaledF:
-        sample, p = fit.distances.where(self.present & seen, math.nan), self.rows.shape[-1]
-        return distance_distribution(sample, coverage, fit.size, fit.rank, p, self.group)
 
     def _least_cutoff(self, fit: Refit) -> Tensor:
         """The upper quartile; further where rows are short, as each then adds a direction."""

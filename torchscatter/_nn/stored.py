@@ -32,6 +32,7 @@ FORMAT_2 = (
     "variances",
     "offsets",
 )
+_STORED_AS = {"table": "null", "theory": "law"}
 _WORD = 8  # bytes in a float64, and in the number that gives the header's length
 
 
@@ -39,7 +40,7 @@ def as_named(model: Model) -> dict[str, Tensor]:
     """The tensors under their stored names. One that a fit does not need is left out."""
     units, fit, null = model.units, model.gaussians._asdict(), model.null._asdict()
     tensors = fit | {"location": units.pivot, "unit": units.unit, "length": units.length}
-    tensors |= {"null" if name == "table" else name: tensor for name, tensor in null.items()}
+    tensors |= {_STORED_AS.get(name, name): tensor for name, tensor in null.items()}
     for name, names in ("labels", model.columns), ("classes", model.classes):
         text = list(json.dumps(names).encode()) if names else []
         tensors[name] = torch.tensor(text, dtype=torch.uint8, device=units.unit.device)

@@ -14,6 +14,7 @@ that shrink the covariance instead. The unknown is ``log(coefficients)``.
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -51,10 +52,8 @@ def solve_equation(
     solver: SolverOptions,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The scatter, the distances, the residual and the number of steps."""
-    *terms, normalize = equation
-    return _fixed_point(  # type: ignore[call-arg]
-        directions, active, *terms, start, normalize, solver.stop, *limits(solver), solver.group
-    )
+    arguments: Any = *equation[:-1], start, equation.normalize, solver.stop, *limits(solver)
+    return _fixed_point(directions, active, *arguments, group=solver.group)  # type: ignore[misc]
 
 
 def _fake(directions: Tensor, *_: Any) -> tuple[Tensor, ...]:
@@ -97,16 +96,17 @@ def _fixed_point(
     (b, _, p), eye = directions.shape, identity(directions)
     least = torch.finfo(eye.dtype).tiny ** 0.5  # in place of a mass of zero, which has no logarithm
     # Only the paper's estimator takes fixed steps, and it has no load.
-    load = load + ridge if not normalize else load if tol else None  # type: ignore[assignment]
+    added = load + ridge if not normalize else load if tol else None
     trace = torch.rsub(ridge, p, alpha=p) if normalize else None
-    terms = mass.clamp_min(least), slope, offset, cap, load, trace
-    operands = [None if term is None else term.unsqueeze(-1) for term in terms]
+    terms = mass.clamp_min(least), slope, offset, cap, added, trace
+    operands: list[Any] = [None if term is None else term.unsqueeze(-1) for term in terms]
     operands.append(ridge.unsqueeze(-1) * eye if normalize else None)
     first = active.unsqueeze(-1)
     if start is not None:
         factor = inverse_cholesky(start) if tol else tiled.inverse_factor(start, eye)[0]
         first = tiled.squared_norms(directions, factor)
-    step, state = functools.partial(_step, eye, stop, group), _logarithms(first, *operands[:4])
+    step: Callable[..., Step] = functools.partial(_step, eye, stop, group)
+    state = _logarithms(first, *operands[:4])
     count = active.sum(1, keepdim=True, dtype=torch.float64)
 
     if tol == 0:  # a start is the first of the steps
@@ -120,7 +120,7 @@ def _fixed_point(
         residual = residual.masked_fill(failure.bool().unsqueeze(1), math.inf)
         n_iter = torch.full_like(residual, max_iter, dtype=torch.int64)
     else:
-        mix, length, averaging, previous = stop == "relative", None, None, None
+        mix, jacobi, averaging, previous = stop == "relative", None, None, None
         if not mix:
             start = eye.expand(b, p, p) if start is None else start
             previous = torch.stack([start, inverse(start)], 1)
@@ -128,18 +128,14 @@ def _fixed_point(
             # A row's own leverage undoes a known share of its move, so lengthen that (as Jacobi's
             # method does). Normalisation undoes the mean move, so drop that if it costs no message.
             leverage = (slope * mass / (slope + offset) * (cap is None)).clamp_(0, MOST_LEVERAGE)
-            length = (active / (1 - leverage.double())).unsqueeze(-1)
+            jacobi = (active / (1 - leverage.double())).unsqueeze(-1)
             if group is None:
                 averaging = (active / count.clamp_min(1) * (load == 0)).unsqueeze(1)
-        unread = unread_steps(directions, group, 3 * mix)
-        solution = iterate(
-            step,
-            state.double(),
-            [directions],
-            [*operands, length, averaging, previous],
-            Policy(tol, max_iter, group, mix=mix, unread=unread),
-            count.unsqueeze(-1),
+        operands += jacobi, averaging, previous
+        policy = Policy(
+            tol, max_iter, group, mix=mix, unread=unread_steps(directions, group, 3 * mix)
         )
+        solution = iterate(step, state.double(), [directions], operands, policy, count[..., None])
         scatter, distances, factor = solution.extras
         residual = to_device(as_residuals(solution.statuses, solution.residuals), eye).unsqueeze(1)
         n_iter = to_device([[n] for n in solution.n_iter], eye)

@@ -54,25 +54,25 @@ class MedianStep {
     const auto sums = rows_.sum(p + 3, [&](Index t, Index first, double* s) { pull(t, first, s); });
     nearest_ = std::min_element(closest_.begin(), closest_.end())->second;
 
-    const double stiffness = sums[p], copies = sums[p + 1], count = sums[p + 2];
-    const double slack = 1 - copies / std::sqrt(dot(sums.get(), sums.get(), p));
-    if (!std::isfinite(stiffness + count)) return {false};
-    const bool landed = !(slack > 1e-12);
+    const double weight = sums[p], copies = sums[p + 1], count = sums[p + 2];
+    const double free = 1 - copies / std::sqrt(dot(sums.get(), sums.get(), p));
+    if (!std::isfinite(weight + count)) return {false};
+    const bool landed = !(free > 1e-12);
     for (Index j = 0; j < p; ++j) {
-      const double shift = landed ? 0 : sums[j] * slack / stiffness;
+      const double shift = landed ? 0 : sums[j] * free / weight;
       centre_.shift[j] = static_cast<T>(shift);
       image[j] = centre_.anchor[j] + shift;
       moved += (image[j] - point[j]) * (image[j] - point[j]);
       size += point[j] * point[j];
     }
     // Offsets from a far anchor have lost their digits, and prove nothing.
-    if (std::sqrt(away) * stiffness > 100 * count) return {true, 1, false};
+    if (std::sqrt(away) * weight > 100 * count) return {true, 1, false};
     const bool resolved = std::sqrt(moved) > 4 * kEpsilon<double> * std::sqrt(size);
-    return {true, resolved ? std::sqrt(moved) * stiffness / count : 0, !landed};
+    return {true, resolved ? std::sqrt(moved) * weight / count : 0, !landed};
   }
 
  private:
-  // Add up the force about the anchor, the stiffness, the anchor's copies, and the rows.
+  // Add up the weighted offsets from the anchor, the weights, the anchor's copies, and the rows.
   void pull(Index tile, Index first, double* sums) {
     constexpr T kFar = std::numeric_limits<T>::max();
     constexpr T kNear = std::numeric_limits<T>::min() / kEpsilon<T>;
