@@ -35,7 +35,7 @@ def step(layer: nn.Module, x: Tensor) -> tuple[Tensor, Tensor]:
 
 def eager() -> None:
     header("A step on 256 x 64", ["layer", "operators", "reads", "collectives with sync"])
-    x = torch.randn(256, 64)
+    x = torch.randn(256, 64, generator=torch.manual_seed(1))
     with tempfile.TemporaryDirectory() as folder:
         dist.init_process_group("gloo", f"file://{folder}/group", rank=0, world_size=1)
         for name, make in LAYERS.items():
@@ -66,7 +66,7 @@ def compiled() -> None:
 
 def accuracy() -> None:
     header("steps=6 against the converged step: error in %", ["input", "output", "gradient"])
-    inputs = {"Gaussian, 256 x 64": torch.randn(256, 64)}
+    inputs = {"Gaussian, 256 x 64": torch.randn(256, 64, generator=torch.manual_seed(1))}
     for channels in (8, 32, 64):
         inputs |= {
             f"convolution {k + 1}, {channels} channels": x

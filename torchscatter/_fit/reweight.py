@@ -180,15 +180,14 @@ def _outlyingness(white: Tensor, present: Tensor, kept: Tensor, group: str | Non
     worst = lengths.new_zeros(2, *lengths.shape)
     at_once = _DIRECTIONS if group else max(4, 4 * tiled.tile_size(white) // max(1, kept.numel()))
     # The CPU is several times faster with masks that are numbers than with booleans.
-    gaps, counts = 0 * lengths.unsqueeze(1), kept.unsqueeze(2).to(white.dtype)
+    counts = kept.unsqueeze(2).to(white.dtype)
     clean = white * counts
     for some in marks.split(at_once, 1):
-        picked = white.new_empty(*some.shape, kept.shape[1])
-        torch.eq(lengths.unsqueeze(1), some.unsqueeze(-1), out=picked)
+        picked = lengths.unsqueeze(1).repeat(1, some.shape[1], 1).eq_(some.unsqueeze(-1))
         plain = sharp = _project(white, picked @ white, group)
         for _ in range(_SHARPENING_STEPS):
             sharp = _project(white, sharp.relu().square_() @ clean, group)
-        along = torch.stack([plain, sharp]).add_(gaps)
+        along = torch.stack([plain, sharp]).add_(0 * lengths.unsqueeze(1))  # NaN for an absent row
         along = along.sub_(quantile(along, 0.5, group)).abs_()
         along = along.div_(quantile(along, 0.5, group) + 1e-9).nan_to_num_(0)
         far = torch.gt(along[1], _GAP, out=sharp) @ counts
