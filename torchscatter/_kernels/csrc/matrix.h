@@ -112,8 +112,8 @@ class Cholesky {
       both[i][half_ + i] = 1;
     }
     for (Index top = 0; top < p_ && exists; top += kBlockHeight) {
-      if (top >= 128) team.check_for_interrupt();  // earlier blocks take microseconds
-      eliminate(top);
+      if (top >= kLate) team.check_for_interrupt();
+      eliminate(top >= kLate ? team : team.alone(), top);
     }
   }
 
@@ -156,18 +156,23 @@ class Cholesky {
   bool exists = true;
 
  private:
-  void eliminate(Index top) {
-    constexpr Index kStep = kLanes<double>;
+  static constexpr Index kLate = 128;  // earlier blocks are too quick to share or interrupt
+
+  void eliminate(const Team& team, Index top) {
+    constexpr Index kStep = kLanes<double>, kStrip = 32;
     const Index bottom = smaller(top + kBlockHeight, p_), left = top / kStep * kStep;
     const Index length = half_ + (bottom + kStep - 1) / kStep * kStep - left;
     const Panel<double> all{entries_.get(), stride_}, part{all.data + left, stride_};
     const Factors<double> above{all.data + top, bottom - top,          top, 1,
                                 stride_,        Factors<double>::kFull};
-    multiply(above, part, length, [=](Index line, Index at, const Vector<double>* sums, int count) {
-      UNROLL
-      for (int j = 0; j < count; ++j) {
-        store(part[top + line + j] + at, load(part[top + line + j] + at) - sums[j]);
-      }
+    team.share((length + kStrip - 1) / kStrip, [&](Index, Index strip) {
+      const auto subtract = [=](Index line, Index at, const Vector<double>* sums, int count) {
+        UNROLL
+        for (int j = 0; j < count; ++j) {
+          store(part[top + line + j] + at, load(part[top + line + j] + at) - sums[j]);
+        }
+      };
+      multiply(above, part, smaller((strip + 1) * kStrip, length), subtract, strip * kStrip);
     });
     for (Index i = top; i < bottom; ++i) {
       double pivot = all[i][i];
