@@ -2,6 +2,9 @@
 
 import concurrent.futures
 import contextlib
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,6 +14,8 @@ from torch._dynamo.backends.common import aot_autograd
 
 import torchscatter as ts
 from torchscatter import functional, simulation, theory
+from torchscatter._fit import kept
+from torchscatter._math import products
 
 from .devices import Watch
 from .reference import close, rows
@@ -159,3 +164,40 @@ def test_simulations_ignore_the_settings(name):
     expected = run()
     with SETTINGS[name]():
         assert run() == expected
+
+
+def wide_batches():
+    """Each call that solves a batch of systems with more than 150 unknowns."""
+    x = rows(800, 160).requires_grad_()
+    with ts.use_backend("torch"):
+        scatter = ts.robust_scatter(x.view(2, 400, 160)).scatter
+        yield torch.autograd.grad(scatter.sin().sum(), x)[0]
+    x = x.detach()
+    yield theory.penalized_objective(x, scatter.detach(), 0.1)
+    model = torch.nn.Sequential(torch.nn.BatchNorm1d(320, dtype=x.dtype))
+    yield ts.convert_batchnorm(model, data=[x.view(400, 320)], group_size=160)[0].colouring.data
+    detector = ts.OutlierDetector(missing="ignore").fit(x)
+    yield detector(x[:4].index_fill(1, torch.arange(155), torch.nan))
+    copies = torch.cat([torch.arange(320) // 160, torch.arange(2, 482)])
+    size, everyone = x.new_full((1, 1), 800), torch.ones(1, 800, dtype=torch.bool)
+    yield kept.leave_copies_out(x[None] / 4, everyone, copies[None], size, size * 0)
+
+
+def test_a_chosen_number_of_threads_does_not_hang_wide_batches(tmp_path):
+    """MKL's LU never returns from them once ``set_num_threads`` was called, as Lightning does."""
+    program = (
+        "import sys, torch; from tests.test_global_state import wide_batches;"
+        "torch.set_num_threads(2); torch.save(list(wide_batches()), sys.argv[1])"
+    )
+    command = [sys.executable, "-c", program, tmp_path / "found.pt"]
+    root = Path(__file__).parents[1]
+    subprocess.run(command, check=True, timeout=120, cwd=root, stdout=subprocess.DEVNULL)
+    for found, expected in zip(torch.load(tmp_path / "found.pt"), wide_batches(), strict=True):
+        close(found, expected, 1e-6)
+
+
+@pytest.mark.parametrize("p", [5, 70])
+def test_systems_of_any_width_are_solved_as_by_numpy(p):
+    matrices, right = rows(2 * p, p).view(2, p, p), rows(2 * p, 3, seed=1).view(2, p, 3)
+    expected = np.linalg.solve(matrices.numpy(), right.numpy())
+    close(products.solve(matrices, right), torch.from_numpy(expected), 1e-9)

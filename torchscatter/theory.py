@@ -87,8 +87,8 @@ def penalized_objective(x: Any, precision: Any, alpha: float, weight: str | Weig
     distances = products.dot(matmul(rows, omega), rows)
     loss = weights.loss(weights.as_weight(weight), distances, omega.shape[-1]).mean(-1)
     shifted = omega - _options.number("alpha", alpha, math.inf) * products.identity(omega)
-    log_determinant: Tensor = torch.linalg.slogdet(shifted).logabsdet
-    return loss - log_determinant
+    upper: Tensor = torch.linalg.qr(shifted).R  # slogdet takes an LU: see ``products.solve``
+    return loss - upper.diagonal(0, -2, -1).abs().log().sum(-1)
 
 
 def trace_discrepancy(first: Any, second: Any) -> Tensor:

@@ -8,7 +8,7 @@ from scipy import special
 from torch import Tensor
 
 from .._math import tiled
-from .._math.products import identity, trace
+from .._math.products import identity, solve, trace
 from .._math.quantiles import quantiles
 from .._math.roots import inverse_cholesky
 from .._math.scaled_f import ScaledF
@@ -107,7 +107,7 @@ def leave_copies_out(
         mixing = leaving.diag_embed() - leaving.unsqueeze(2) * leaving.unsqueeze(1) / total
         products = rows @ rows.mT
         downdate = identity(products) - products @ mixing * ((1 - shrinkage) / total)
-        found = torch.linalg.solve_ex(downdate, products).result * (others / total)
+        found = solve(downdate, products) * (others / total)
         distances[at] = found.diagonal(0, 1, 2).abs().nan_to_num(1e100, 1e100)
     return distances.view(kept.shape)
 

@@ -9,6 +9,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from .products import identity, solve
+
 _AT_ONCE = 2**21  # numbers in the largest temporary
 
 
@@ -19,7 +21,7 @@ def _blocks(absent: Tensor, precision: Tensor) -> Iterator[tuple[Tensor, Tensor,
         for rows in (counts == m).nonzero().split(max(1, _AT_ONCE // (m * p))):
             columns = absent[rows[:, 0]].nonzero()[:, 1].view(-1, m)
             block = precision[columns.unsqueeze(2), columns.unsqueeze(1)]
-            yield rows, columns, torch.linalg.inv_ex(block).inverse
+            yield rows, columns, solve(block, identity(block).expand_as(block))
 
 
 def fill(rows: Tensor, absent: Tensor, precision: Tensor, total: Tensor | None = None) -> Tensor:

@@ -13,6 +13,8 @@ from .._runtime.precision import full_precision
 from . import tiled
 from .matmul import bmm
 
+_WIDEST_LU = 64  # well under the 151 unknowns from which MKL's LU takes threads of its own
+
 
 def _unrecorded(rows: Tensor, *others: Tensor) -> bool:
     if torch.is_grad_enabled() or torch.compiler.is_compiling() or is_inline() or rows.ndim != 3:
@@ -51,6 +53,14 @@ def combine(
     if first is not None:
         spare = spare.mul_(first.unsqueeze(-1)) if in_place else spare * first.unsqueeze(-1)
     return (spare.addcmul_ if in_place else spare.addcmul)(rows, second.unsqueeze(-1), value=factor)
+
+
+def solve(matrix: Tensor, right: Tensor) -> Tensor:
+    """``matrix^-1 right``, unchecked. After ``set_num_threads``, a batch of wide LUs can hang."""
+    if matrix.is_cpu and matrix.shape[-1] > _WIDEST_LU:
+        rotation, upper = torch.linalg.qr(matrix)
+        return torch.linalg.solve_triangular(upper, rotation.mT @ right, upper=True)
+    return torch.linalg.solve_ex(matrix, right).result
 
 
 def identity(like: Tensor) -> Tensor:

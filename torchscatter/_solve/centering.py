@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._math import tiled
 from .._math.matmul import bmm
-from .._math.products import combine, dot, gram, identity
+from .._math.products import combine, dot, gram, identity, solve
 from .._math.quantiles import middle_shares
 from .._runtime import ranks
 from .._runtime.convert import dense, is_feature_major
@@ -53,7 +53,7 @@ class _Linearisation:
         )
         share = (anchors == 0) / torch.threshold(total, 0, math.inf)
         hessian = identity(spread).addcmul(spread, share, value=-self.nearly_one)
-        shift = torch.linalg.solve_ex(hessian.double(), force.mT.double()).result
+        shift = solve(hessian.double(), force.mT.double())
         return shift.mT.to(force.dtype) * share, carried / anchors.clamp_min(1)
 
 

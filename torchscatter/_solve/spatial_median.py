@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from .._math import tiled
-from .._math.products import gram, identity, lengths, trace
+from .._math.products import gram, identity, lengths, solve, trace
 from .._math.quantiles import quantile
 from .._runtime import ranks
 from .._runtime.convert import cast, to_device
@@ -234,9 +234,7 @@ def _then_newton(first: Callable[..., Step], group: str | None, *args: Any) -> S
     directions = offsets * pull.unsqueeze(-1)
     spread = ranks.reduce(gram(directions, pull), group)
     hessian = (1 + 1e-14) * trace(spread).unsqueeze(-1) * identity(spread) - spread
-    newton = torch.linalg.solve_ex(
-        hessian, ranks.reduce(directions.sum(1), group)[..., None]
-    ).result
+    newton = solve(hessian, ranks.reduce(directions.sum(1), group)[..., None])
     reach = newton.norm(dim=1)
     axis = (newton / reach.unsqueeze(-1)).nan_to_num(0, 0, 0)
 
