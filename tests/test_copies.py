@@ -54,6 +54,41 @@ def test_the_frames_of_videos(videos, frames, memory):
     assert share(detector.predict(2 * new)) > 0.9
 
 
+@pytest.mark.parametrize("options", [{}, {"modes": "auto"}, {"modes": "auto", "normalize": True}])
+def test_many_repeats_are_worth_one_row(options):
+    rates = []
+    for _ in range(6):
+        x = torch.randn(30, 200).repeat(100, 1)
+        detector = ts.OutlierDetector(**options).fit(x * (1 + 1e-7 * torch.randn_like(x)))
+        rates.append(share(detector.predict(torch.randn(1000, 200))))
+        assert share(detector.predict(3 * torch.randn(100, 200))) > 0.9
+    assert np.mean(rates) < 0.05
+
+
+def test_classes_of_one_repeated_row_stay_out_of_the_null():
+    """As when a sampler balances rare classes. Their rows would all score zero."""
+    x, y, new = views(600, 10, 1, 0, 2)
+    rare = 50 + 10 * torch.randn(20, 10)
+    x, y = torch.cat([x, rare.repeat(300, 1)]), torch.cat([y, 2 + torch.arange(20).repeat(300)])
+    assert 0.025 < share(ts.OutlierDetector(0.05).fit(x, classes=y).predict(new)) < 0.09
+
+
+@pytest.mark.parametrize("normalize", [False, True])
+def test_classes_that_differ_by_rounding_alone_are_refused(normalize):
+    x = torch.randn(30, 200).repeat(40, 1) + 1e-7 * torch.randn(1200, 200)
+    with pytest.raises(ValueError, match="rows of each class coincide"):
+        ts.OutlierDetector(normalize=normalize).fit(x, classes=torch.arange(30).repeat(40))
+
+
+@pytest.mark.parametrize("spread", [1e-4, 1e-3, 1e-2])
+def test_features_that_have_collapsed_onto_their_classes(spread):
+    centres = torch.randn(30, 200)
+    x, new = centres.repeat(40, 1) + spread * torch.randn(2, 1200, 200)
+    detector = ts.OutlierDetector(normalize=True).fit(x, classes=torch.arange(30).repeat(40))
+    assert share(detector.p_value(new) > 0.01) > 0.96
+    assert detector.predict(centres + 0.1 * torch.randn(30, 200)).all()
+
+
 def test_a_repeated_outlier_is_still_a_crowd():
     x = torch.randn(1000, 20)
     x[:80] = 3.0

@@ -69,11 +69,9 @@ def audit(x: Any, *, classes: Any = None, detector: OutlierDetector | None = Non
         margins, best = verdicts or (0 * scores, data.index)
         alone = margins.isinf()  # without this row, its class or every other one is empty
         label_scores = spread(margins.double().where(~alone, 0), 0)
-        given, suggested = (
-            labels.at(names, k) for k in (own, spread(best.where(~alone, data.index), own))
-        )
-    rate = (detector or OutlierDetector()).false_alarm_rate
-    p_values = spread(p_values, 0)
+        given = labels.at(names, own)
+        suggested = labels.at(names, spread(best.where(~alone, data.index), own))
+    rate, p_values = (detector or OutlierDetector()).false_alarm_rate, spread(p_values, 0)
     origin = Origin(source, model._replace(columns=frames.labels_of(x)), rate)
     return Audit(
         spread(scores, math.inf), p_values, p_values <= rate, given, label_scores, suggested,
@@ -107,9 +105,8 @@ def _judged(fit: Fit) -> tuple[Tensor, Tensor, list[Tensor], Model]:
     back = trial.rows.argsort()
     scores, distances = trial.scores[back], trial.distances[back]
     some = data.order[: max(MAX_ANCHORS, 2 * chunk_rows(data.p))]
-    null = fit_null(fit, trial._replace(rows=some, scores=scores[some], distances=distances[some]))[
-        0
-    ]
+    sample = trial._replace(rows=some, scores=scores[some], distances=distances[some])
+    null = fit_null(fit, sample)[0]
     comparable = torch.empty_like(scores)
     for at in torch.arange(data.n, device=data.device).split(chunk_rows(data.p)):
         rows, lengths = data.read(at)
@@ -123,9 +120,7 @@ def _crowds(data: Data, kept: Tensor, known: tuple[Any, ...] | None) -> tuple[Te
     """Of each class. Modes are no classes: a crowd may well be one."""
     scores, crowds, places = data.units.unit.new_empty(data.n), [], data.table.places
     whitener = common_whitener(data, kept)
-    for label, members in zip(
-        known or [None], data.members if known else [data.order], strict=True
-    ):
+    for label, members in zip(known, data.members, strict=True) if known else [(None, data.order)]:
         scores[members], splits = search_class(data, members, whitener)
         rows = places[members].cpu()
         for split in splits:

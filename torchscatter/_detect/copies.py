@@ -43,8 +43,8 @@ def find_copies(data: Data, tested: Tensor) -> Tensor | None:
 def thinned(data: Data, at: Tensor) -> Tensor:
     """Places in ``at``, one for each usual group of copies. A crowd stays as much of a crowd."""
     groups = at if data.copies is None else data.copies[at]
-    step = groups.unique(return_counts=True)[1].median().clamp_max(16)  # a null needs some rows
-    return groups.argsort(stable=True)[:: int(step)]
+    usual = int(groups.unique(return_counts=True)[1].median())
+    return groups.argsort(stable=True)[:: min(usual, max(16, len(at) // 64))]  # a null needs rows
 
 
 def _links(data: Data, members: Tensor, anchors: Tensor) -> list[Tensor]:

@@ -11,12 +11,14 @@ from .._fit import reweight, starts
 from .._fit.kept import distinct_count
 from .._fit.ties import Ties, find_ties
 from .._math import conditional
+from .._math.repeats import same
 from .._tables.inputs import working_dtype
 from .._tables.source import Source, chunk_rows
 from .._tables.units import fit_units
 
 _SAMPLE_CELLS = 2**20  # the search holds a dozen copies of them: 100 MB
 _MAX_SAMPLE = 16_384  # rows, which place a 99% quantile to within a tenth of its tail
+NO_SCATTER = "The rows of each class coincide. Give one two different rows, or use fewer modes."
 
 
 class DetectorOptions(NamedTuple):
@@ -68,8 +70,8 @@ class Data:
         self.imputation: Imputation | None = None
 
         rows = source.take(places[self.order[: 2 * chunk_rows(self.p)]]).to(self.device)
-        eps, scaling = torch.finfo(working_dtype(rows.dtype)).eps, options.standardize
-        self.units, embedding = fit_units(rows.double(), eps, options.normalize, scaling)
+        self.eps, scaling = torch.finfo(working_dtype(rows.dtype)).eps, options.standardize
+        self.units, embedding = fit_units(rows.double(), self.eps, options.normalize, scaling)
         self._embedding = embedding and not options.ignore_missing
         self._present = 1 - rows.isnan().double().mean().item()  # the share of the cells
         self.set_classes(torch.zeros_like(places) if index is None else index)
@@ -77,13 +79,14 @@ class Data:
     def set_classes(self, index: Tensor) -> None:
         """Give each row its class, numbered from 0. ``members`` lists them in random order."""
         self.index, self.classes = index, int(index.max()) + 1
-        if self.classes == self.n:
-            raise ValueError("Each row is a class or mode. Pass some with two different rows.")
         by_class = self.order[index[self.order].argsort(stable=True)]
         self.members = by_class.split(index.bincount().tolist())
         # Classes of a network's features get a large ridge, for which float32 is precise enough.
         self.features = self._embedding and self.classes > 1
         self.dtype = torch.float32 if self.features else torch.float64
+        self.varied = [self.classes == 1 or self.varies(at) for at in self.members]
+        if not any(self.varied):
+            raise ValueError(NO_SCATTER)
 
     @functools.cached_property
     def ties(self) -> Ties:
@@ -102,6 +105,11 @@ class Data:
         """How many complete, different rows the ``kept`` ones are worth."""
         count = kept.sum().double() if self.copies is None else distinct_count(kept, self.copies)[0]
         return count * self._present**4  # a partial correlation needs several cells at once
+
+    def varies(self, at: Tensor) -> bool:
+        """Whether these are more than one row and its repeats."""
+        parts = (self.read(torch.cat([at[:1], some]))[0].nan_to_num(0) for some in at.split(256))
+        return not all(same(rows, rows[:1], self.eps).all() for rows in parts)
 
     def fair_sample(self, kept: Tensor, size: int) -> Tensor:
         """Random kept rows: an equal share of ``size`` from each class, and enough for its mean."""

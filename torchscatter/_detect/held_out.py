@@ -70,12 +70,10 @@ def held_out(fit: Fit, tested: Tensor, folds: int, labels: bool = False) -> Held
 def _by_folds(whole: Fit, tested: Tensor, folds: int, labels: bool) -> HeldOut:
     """Each fold takes its share of every class, and copies stay together."""
     data, kept, parts = whole.data, whole.kept, []
-    groups, strata = (
-        data.order.argsort() if data.copies is None else data.copies,
-        2 * data.index + kept,
-    )
+    groups = data.order.argsort() if data.copies is None else data.copies
+    strata, pool = 2 * data.index + kept, torch.isin(data.index, data.index[tested]).sum()
     strata = torch.full_like(groups, -1).scatter_reduce_(0, groups[tested], strata[tested], "amax")
-    count = math.ceil(folds * (strata[groups] >= 0).sum() / data.n)
+    count = math.ceil(folds * (strata[groups] >= 0).sum() / pool)
     dealt = data.order[strata[data.order].argsort(stable=True)].argsort()
     fold_of = (dealt % count).where(strata >= 0, -1)[groups]
     for k in fold_of[tested].unique():
@@ -87,10 +85,8 @@ def _by_folds(whole: Fit, tested: Tensor, folds: int, labels: bool) -> HeldOut:
             present = 1 if absent is None else (~absent).double().mean(1)
             parts.append([at, scores, (scores / present - fit.offsets[nearest]).clamp_min(0)])
             if labels:
-                parts[-1] += (
-                    margins(costs := fit.costs(rows, squares), data.index[at]),
-                    costs.argmin(1),
-                )
+                costs = fit.costs(rows, squares)
+                parts[-1] += margins(costs, data.index[at]), costs.argmin(1)
     rows, scores, distances, *verdicts = map(torch.cat, zip(*parts, strict=True))
     size, width = data.distinct(kept).view(1, 1) / data.classes, data.p
     rank = (distances[kept[rows]].nanmean() * (1 - width / size)).clamp(1, width)
@@ -106,9 +102,10 @@ def _without(whole: Fit, fold: Tensor, labels: bool) -> Gaussians:
     if fold.any() and others.sum() > len(data.index[others].unique()):  # or none would vary
         data.imputation = None  # a warm start would remember the fold
         impute(data, others, added)
-        # The ridge of features hides the rounding of a subtraction.
-        part = class_moments(data, (fold if data.features else others).nonzero()[:, 0])
-        found = found.without(part) if data.features else part
-        fit, data.imputation = fit_gaussians(data, others, found, added), imputation
-        fit = with_lda(fit, found, added, data) if labels else fit
+        # The ridge of features hides the rounding of a subtraction, unless that takes nearly all.
+        rest = found.without(class_moments(data, fold.nonzero()[:, 0])) if data.features else None
+        if rest is None or rest.pooled.trace() < found.pooled.trace() / 2:
+            rest = class_moments(data, others.nonzero()[:, 0])
+        fit, data.imputation = fit_gaussians(data, others, rest, added), imputation
+        fit = with_lda(fit, rest, added, data) if labels else fit
     return Gaussians._make(None if tensor is None else tensor.to(data.dtype) for tensor in fit)

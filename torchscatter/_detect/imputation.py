@@ -52,12 +52,8 @@ def impute(data: Data, kept: Tensor | None = None, added: Regularisation | None 
         if change.square().mean() * len(at) < _TOLERANCE**2:
             return
     if kept is not None:
-        warnings.warn(
-            f"The fit of the missing cells did not settle in {_MAX_STEPS} steps. Drop the columns "
-            "that are almost empty.",
-            ConvergenceWarning,
-            stacklevel=2,
-        )
+        fault = f"The fit of the missing cells did not settle in {_MAX_STEPS} steps."
+        warnings.warn(f"{fault} Drop the almost empty columns.", ConvergenceWarning, stacklevel=2)
 
 
 def readmit(data: Data, kept: Tensor) -> Tensor:

@@ -82,12 +82,10 @@ class Gaussians(NamedTuple):
 
     def gaussian(self, k: int) -> tuple[Tensor, Tensor]:
         """The centre and precision of class ``k``."""
-        centre = torch.linalg.solve_triangular(
-            self.whitener, self.centres[[k]], upper=True, left=False
-        )
+        centre = torch.linalg.solve_triangular(self.whitener.T, self.centres[[k]].T, upper=False)
         axes = self.whitener @ self.axes[:, k]
         precision = self.whitener @ self.whitener.T - axes @ axes.T
-        return self.location + centre[0], precision / self.variances[k]
+        return self.location + centre[:, 0], precision / self.variances[k]
 
     @property
     def row_width(self) -> int:

@@ -10,9 +10,11 @@ import torch
 from torch import Tensor
 
 from .._math.quantiles import quantile
+from .._math.repeats import distinct_rows
 from .data import Data
 
 _ROWS_A_MODE = 100  # enough for a mode to show a shape of its own
+_DISTINCT_A_MODE = 10  # one for each fold, however often they are repeated
 _MAX_MODES = 256  # of an automatic choice; the time of a fit grows with them
 _SEARCHED, _CANDIDATES = 4096, 512  # rows, and the starting centres tried among them
 _STEPS = 15  # of Lloyd's iteration; the cells need not be the best ones
@@ -20,8 +22,10 @@ _STEPS = 15  # of Lloyd's iteration; the cells need not be the best ones
 
 def find_modes(data: Data) -> Tensor:
     """The cell of each row, numbered from 0 with none empty."""
-    count = data.options.modes or max(1, min(data.n // _ROWS_A_MODE, _MAX_MODES))
+    count = data.options.modes or min(data.n // _ROWS_A_MODE, _MAX_MODES)
     sample = data.in_float32(data.take(data.order[: max(_SEARCHED, _ROWS_A_MODE * count)]))
+    if data.options.modes is None:
+        count = max(1, min(count, len(distinct_rows(sample, data.eps)) // _DISTINCT_A_MODE))
     candidates = sample[: max(_CANDIDATES, 2 * count)]
     squares = torch.cdist(candidates, sample[: max(_SEARCHED, 8 * count)]).square_()
     apart = squares.where(squares > 1e-4 * squares.median(), math.inf)
@@ -32,9 +36,8 @@ def find_modes(data: Data) -> Tensor:
         distances, index = torch.cdist(sample, centres).min(1)
         weights = 1 / (distances.square() + floor).unsqueeze(1)
         sums = torch.zeros_like(centres).index_add_(0, index, sample * weights)
-        centres = (sums / torch.zeros_like(sums[:, :1]).index_add_(0, index, weights))[
-            index.unique()
-        ]
+        totals = torch.zeros_like(sums[:, :1]).index_add_(0, index, weights)
+        centres = (sums / totals)[index.unique()]
     nearest = data.map(lambda _, x: torch.cdist(data.in_float32(x), centres).argmin(1))
     return nearest.unique(return_inverse=True)[1]
 

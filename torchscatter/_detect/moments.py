@@ -11,7 +11,7 @@ from .._fit.ridge import auto_ridge
 from .._math.products import dot, identity
 from .._math.roots import inverse_cholesky
 from .._math.subspace import main_rows
-from .data import Data
+from .data import NO_SCATTER, Data
 from .model import Gaussians
 
 _MAX_AXES = 64  # of a class of features; more change no benchmark
@@ -19,6 +19,7 @@ _MAX_AXIS_CELLS = 2**23  # in the axes of all classes together: 64 MB
 _LEAST_POOLING = 0.05  # keeps a class from collapsing along a column in which it is constant
 _BALANCE = 32  # directions at which the ridge equals the mean variance; 24 to 48 do alike
 _RIDGES = 0.005, 5.0  # in mean variances: the least that float32 resolves, and the most that helps
+_LEAST_SPREAD = 1e-3  # of features within classes, over that between them, that float32 resolves
 _DISCRIMINANT_RIDGE = 0.25  # 0.1 to 0.5 find wrong labels equally well
 _LINEAR_WEIGHT = 2.0  # the linear cost wins where classes overlap, and loses little elsewhere
 
@@ -33,10 +34,7 @@ class Regularisation(NamedTuple):
         """The covariance, made positive definite."""
         variance = covariance.diagonal().mean()
         if not variance > 0:
-            raise ValueError(
-                "The rows of each class coincide, so there is no scatter to estimate. Pass classes "
-                "with at least two different rows, or fewer modes."
-            )
+            raise ValueError(NO_SCATTER)
         raised = covariance + (self.least.square() - covariance.diagonal()).clamp_min(0).diag()
         return raised.lerp(variance * identity(raised), self.ridge)
 
@@ -44,7 +42,7 @@ class Regularisation(NamedTuple):
 def regularisation_for(data: Data, size: Tensor) -> Regularisation:
     """For ``size`` distinct rows. Zeros tie in most deep features, but mark no category there."""
     if data.features:
-        return Regularisation(_DISCRIMINANT_RIDGE, torch.zeros_like(data.units.unit))
+        return Regularisation(_DISCRIMINANT_RIDGE, torch.full_like(data.units.unit, _LEAST_SPREAD))
     least = data.ties.least_deviation((2 - size / data.p).clamp(0, 1))[0]
     return Regularisation(auto_ridge(size, data.p).item(), least)
 

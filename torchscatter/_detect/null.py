@@ -20,9 +20,7 @@ _KNOTS = 400  # so that neighbouring p-values differ by 3% at most
 _HEAVIEST = 1.5  # degrees of freedom: between Cauchy's tail and one with a variance
 _GAUSSIAN_PRIOR = 0.5  # even odds on the Gaussian tail, against all heavier ones together
 _TOO_HEAVY = 6  # scores that a tail expects above the maximum, and so is refuted (p = e^-6)
-_BEYOND = np.geomspace(
-    1e-3, 30, 150
-)  # log scores over the last knot, at which to tabulate the tail
+_BEYOND = np.geomspace(1e-3, 30, 150)  # where the tail is tabulated: log scores over the last knot
 
 
 class Null(NamedTuple):

@@ -49,9 +49,9 @@ def select_several(data: Data) -> Tensor:
     searched = sorted((k for k in range(data.classes) if size(k) >= _LEAST_SEARCHED), key=size)
     for least, classes in itertools.groupby(searched, size):
         width = min(_MAX_SEARCH_DIMENSIONS, least // _ROWS_A_DIMENSION)
-        views = ((candidates[k], _view(data, candidates[k], medians[k], width)) for k in classes)
-        varied = ((at, view) for at, view in views if view is not None)
-        while batch := list(itertools.islice(varied, 1 + chunk_rows(2 * width) // least)):
+        varied = (k for k in classes if data.varies(candidates[k][: data.sample_size]))
+        views = ((candidates[k], _view(data, candidates[k], medians[k], width)) for k in varied)
+        while batch := list(itertools.islice(views, 1 + chunk_rows(2 * width) // least)):
             for at, core, distances in _search(data, batch):
                 level, factor = (0.5, _FAR**2) if share is None else (1 - share, 1)
                 kept[at] = core | (distances <= factor * quantile(distances, level, None))
@@ -66,9 +66,8 @@ def _not_gross(data: Data, medians: Tensor) -> Tensor:
         own = quantile(lengths[at], reweight.CORE, None) * (len(at) > 2)  # a class may be wide
         kept[at] = lengths[at] <= (_FAR * common.fmax(own)).fmax(lengths[at].min())
     apart = medians.norm(dim=1)  # float32 cannot hold a whole class that is so far out, either
-    return (
-        kept & (apart <= 1e3 * common.fmax(apart.median()))[data.index] if data.features else kept
-    )
+    in_range = apart <= 1e3 * common.fmax(apart.median())
+    return kept & in_range[data.index] if data.features else kept
 
 
 def _confirmed(data: Data, kept: Tensor) -> Tensor:
@@ -86,12 +85,11 @@ def _confirmed(data: Data, kept: Tensor) -> Tensor:
     return kept
 
 
-def _view(data: Data, at: Tensor, median: Tensor, width: int) -> View | None:
-    """The map to a class's main axes and the length of what they leave; ``None`` for equal rows."""
-    if not ((rows := data.take(at[: data.sample_size])) != rows[0]).any():
-        return None
+def _view(data: Data, at: Tensor, median: Tensor, width: int) -> View:
+    """The map to a class's main axes and the length of what they leave."""
     if data.p <= width:
         return lambda rows: rows
+    rows = data.take(at[: data.sample_size])
     signs = torch.nn.functional.normalize(rows - median)  # so that no far row claims an axis
     axes = main_axes(signs, width - 1)
 

@@ -50,8 +50,8 @@ class OutlierDetector(nn.Module):
             clean data. ``"auto"`` sets aside the rows that stand apart from the others' tail.
         normalize: Score a row's direction and its length apart, which suits deep features.
             ``standardize="auto"`` then leaves the units.
-        modes: How many ellipsoids to fit when there are no classes; ``"auto"`` takes one for each
-            100 rows. A mode can adopt a cluster of outliers, so use it on mostly clean data.
+        modes: How many ellipsoids to fit when there are no classes; ``"auto"`` takes up to one for
+            each 100 rows. A mode can adopt a cluster of outliers, so use it on mostly clean data.
         missing: ``"ignore"`` fits and scores each row on the cells that it has. A row with
             none scores NaN and is not flagged.
     """

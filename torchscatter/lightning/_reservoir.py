@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._math.repeats import distinct_rows
 from .._tables.labels import Label
 from . import _ranks
 
@@ -69,8 +70,9 @@ class Reservoir:
     def _merged(self, parts: list[Rows]) -> Rows:
         keys, features, labels = zip(*parts, strict=True)
         joined = None if None in labels else [label for some in labels for label in some]
-        rows = _without_repeats(Rows(torch.cat(keys), torch.cat(features), joined))
-        order = rows.keys.argsort()
+        rows = Rows(torch.cat(keys), torch.cat(features), joined)
+        once = distinct_rows(rows.features, torch.finfo(torch.float32).eps)  # samplers repeat some
+        order = once[rows.keys[once].argsort()]
         if rows.labels is not None:
             order = order[fair_choice([rows.labels[k] for k in order.tolist()], self.capacity)]
         return rows.take(order[: self.capacity])
@@ -81,13 +83,3 @@ class Reservoir:
         if parts := [part for share in shares for part in share]:
             return self._merged(parts)
         return Rows(torch.empty(0, device="cpu"), torch.empty(0, 1, device="cpu"))
-
-
-def _without_repeats(rows: Rows) -> Rows:
-    """Keep one of the rows that are equal up to rounding, as samplers and ranks repeat them."""
-    axis = np.random.default_rng(0).standard_normal(rows.features.shape[1])
-    order = (rows.features @ torch.from_numpy(axis).to(rows.features.dtype)).argsort()
-    steps = rows.features[order].diff(dim=0).norm(dim=1)
-    repeated = order[1:][steps <= 1e-6 * rows.features.norm(dim=1)[order[1:]]]
-    fresh = torch.ones_like(order, dtype=torch.bool).index_fill_(0, repeated, False)
-    return rows.take(fresh.nonzero()[:, 0])

@@ -150,10 +150,9 @@ class TrainingSample:
         reservoir = Reservoir(self.noted.capacity, self.noted.seed)
         held = list(self._held.batches(ended).items())
         # A forward may join a collective, so every rank makes as many calls.
-        count, short = map(
-            max, zip(*_ranks.from_all((len(held), self._held.is_short)), strict=True)
-        )
-        self.is_partial = not ended and bool(short or len(held) < len(self._held.batches(True)))
+        counts, shortages = zip(*_ranks.from_all((len(held), self._held.is_short)), strict=True)
+        count, short = max(counts), any(shortages)
+        self.is_partial = not ended and (short or len(held) < len(self._held.batches(True)))
         with undisturbed(module), trainer.precision_plugin.forward_context():
             for position, some in itertools.islice(itertools.cycle(held), count):
                 if (rows := self._features(module, some)) is not None:
