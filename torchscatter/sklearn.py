@@ -1,6 +1,6 @@
 """Estimators for scikit-learn. This needs the ``sklearn`` extra."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -21,7 +21,11 @@ except ModuleNotFoundError as error:
 __all__ = ["RobustCovariance", "RobustOutlierDetector"]
 
 
-class _Wrapper(EmpiricalCovariance):
+class _Routing:  # up to scikit-learn 1.7, a search fails if the base class cannot remove this entry
+    __metadata_request__score: ClassVar = {"X_test": None}
+
+
+class _Wrapper(EmpiricalCovariance, _Routing):
     """Hands its parameters, and rows that scikit-learn has checked, to an ``OutlierDetector``."""
 
     missing: str
@@ -93,12 +97,8 @@ class RobustCovariance(_Wrapper):
         """The mean Gaussian log likelihood of the cells that the rows have."""
         rows = self._rows(X_test)
         patterns, counts = np.unique(~np.isnan(rows), axis=0, return_counts=True)
-        volumes = [
-            np.linalg.slogdet(2 * np.pi * self.covariance_[np.ix_(k, k)])[1] for k in patterns
-        ]
-        return float(
-            -(np.nansum(self.detector_(rows).numpy()) + counts @ volumes) / (2 * len(rows))
-        )
+        logdets = [np.linalg.slogdet(2 * np.pi * self.covariance_[k][:, k])[1] for k in patterns]
+        return float(np.nansum(self.detector_(rows).numpy()) + counts @ logdets) / (-2 * len(rows))
 
 
 class RobustOutlierDetector(OutlierMixin, _Wrapper):

@@ -29,7 +29,7 @@ def find_copies(data: Data, tested: Tensor) -> Tensor | None:
     links = [pairs for at in searched for pairs in _links(data, at, at[is_tested[at]])]
     if not sum(map(len, links)):
         return None
-    pairs = torch.cat(links).T.cpu().numpy()
+    pairs = torch.cat(links).T.int().cpu().numpy()  # SciPy 1.11 takes only 32-bit indices
     graph = sparse.coo_array((np.ones(pairs.shape[1], bool), tuple(pairs)), (data.n, data.n))
     component = sparse.csgraph.connected_components(graph, directed=False)[1]
     # A large component is a common value, or a long video. It leaves in consecutive pieces.

@@ -11,7 +11,6 @@ def same(rows: Tensor, others: Tensor, eps: float) -> Tensor:
 
 def distinct_rows(rows: Tensor, eps: float) -> Tensor:
     """The places of one row of each kind. Sorting along a random axis brings repeats together."""
-    generator = torch.Generator("cpu").manual_seed(0)
-    axis = torch.randn(rows.shape[1], generator=generator, device="cpu").to(rows)
-    order = (rows @ axis).argsort()
+    axis = torch.randn(rows.shape[1], generator=torch.Generator().manual_seed(0), device="cpu")
+    order = (rows @ axis.to(rows)).argsort()
     return torch.cat([order[:1], order[1:][~same(rows[order[1:]], rows[order[:-1]], eps)]])

@@ -52,7 +52,8 @@ def solve_equation(
     solver: SolverOptions,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The scatter, the distances, the residual and the number of steps."""
-    arguments: Any = *equation[:-1], start, equation.normalize, solver.stop, *limits(solver)
+    *terms, normalize = equation  # torch 2.6 cannot compile a slice of a named tuple
+    arguments: Any = *terms, start, normalize, solver.stop, *limits(solver)
     return _fixed_point(directions, active, *arguments, group=solver.group)  # type: ignore[misc]
 
 
