@@ -71,6 +71,8 @@ def test_classes_of_one_repeated_row_stay_out_of_the_null():
     rare = 50 + 10 * torch.randn(20, 10)
     x, y = torch.cat([x, rare.repeat(300, 1)]), torch.cat([y, 2 + torch.arange(20).repeat(300)])
     assert 0.025 < share(ts.OutlierDetector(0.05).fit(x, classes=y).predict(new)) < 0.09
+    found = ts.audit(x, classes=y, detector=ts.OutlierDetector(0.05))
+    assert 0.025 < share(found.flags[:600]) < 0.09
 
 
 @pytest.mark.parametrize("normalize", [False, True])

@@ -104,7 +104,7 @@ def _judged(fit: Fit) -> tuple[Tensor, Tensor, list[Tensor], Model]:
     trial = held_out(fit, data.order, _FOLDS, labels=data.labelled and data.classes > 1)
     back = trial.rows.argsort()
     scores, distances = trial.scores[back], trial.distances[back]
-    some = data.order[: max(MAX_ANCHORS, 2 * chunk_rows(data.p))]
+    some = data.testable[: max(MAX_ANCHORS, 2 * chunk_rows(data.p))]
     sample = trial._replace(rows=some, scores=scores[some], distances=distances[some])
     null = fit_null(fit, sample)[0]
     comparable = torch.empty_like(scores)

@@ -84,8 +84,10 @@ class Data:
         # Classes of a network's features get a large ridge, for which float32 is precise enough.
         self.features = self._embedding and self.classes > 1
         self.dtype = torch.float32 if self.features else torch.float64
-        self.varied = [self.classes == 1 or self.varies(at) for at in self.members]
-        if not any(self.varied):
+        # The rows for a null, in random order. A class of one repeated row would score zero.
+        varied = [self.classes == 1 or self.varies(at) for at in self.members]
+        self.testable = self.order[torch.tensor(varied, device=self.device)[index[self.order]]]
+        if not len(self.testable):
             raise ValueError(NO_SCATTER)
 
     @functools.cached_property

@@ -28,8 +28,7 @@ def fit_model(table: Table, options: DetectorOptions, again: bool = False) -> Mo
         data = Data(table, options, lambda: bar.update(0))
         fit = fit_rows(data, tested := data.order[: max(MAX_ANCHORS, _TESTED_CELLS // data.p)], bar)
         if data.classes > 1 or data.holes or data.copies is not None:  # each costs more then
-            varied = fit.kept.new_tensor(data.varied)[data.index]  # a lone row cannot be held out
-            tested = data.order[varied[data.order]][:MAX_ANCHORS]
+            tested = data.testable[:MAX_ANCHORS]
         plenty = data.n >= 8 * data.classes * data.p  # then a fifth of the rows is hardly missed
         fitted_null, odd = fit_null(fit, held_out(fit, tested, 5 if plenty else 10))
     # In a small table one group may outgrow the share that a fit survives, and show only in part.
