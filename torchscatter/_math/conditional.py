@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from .products import identity, solve
+from .roots import inverse
 
 _AT_ONCE = 2**21  # numbers in the largest temporary
 
@@ -21,7 +21,7 @@ def _blocks(absent: Tensor, precision: Tensor) -> Iterator[tuple[Tensor, Tensor,
         for rows in (counts == m).nonzero().split(max(1, _AT_ONCE // (m * p))):
             columns = absent[rows[:, 0]].nonzero()[:, 1].view(-1, m)
             block = precision[columns.unsqueeze(2), columns.unsqueeze(1)]
-            yield rows, columns, solve(block, identity(block).expand_as(block))
+            yield rows, columns, inverse(block)
 
 
 def fill(rows: Tensor, absent: Tensor, precision: Tensor, total: Tensor | None = None) -> Tensor:

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._math import chi_square, products, roots
+from .._math import chi_square, roots
 from .layer import RobustScatter
 from .recompute import pass_over
 
@@ -89,8 +89,7 @@ def _match(norm: Any, layer: RobustScatter, found: _Measured) -> None:
     if layer.running_covariance is not None:
         layer.running_location.copy_(location)
         layer.running_covariance.copy_(covariance)
-    whitener = roots.factorise(covariance, layer.method)
-    root = products.solve(whitener, products.identity(whitener).expand_as(whitener))
+    root = roots.factorise(covariance, layer.method).mT @ covariance  # W^-1, as W' C W = I
     layer.colouring.copy_(root / variance.sqrt().unsqueeze(1))
     layer.bias.add_(layer.weight * offset.flatten().to(layer.bias))
     if layer.clip is not None:
