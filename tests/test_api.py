@@ -2,6 +2,7 @@
 
 import importlib
 import inspect
+import itertools
 import subprocess
 import sys
 from pathlib import Path
@@ -46,10 +47,33 @@ def test_the_public_api_is_the_pinned_one():
     assert sorted(public_api()) == (FIXTURES / "api.txt").read_text().splitlines()
 
 
+def parameters_by_name(lines):
+    """For each line of a pinned file, the public name and its parameters as they were written."""
+    found = {}
+    for line in lines:
+        name, _, parameters = line.partition("(")
+        found[name] = parameters.removesuffix(")").split(", ") if parameters else []
+    return found
+
+
+def test_every_released_call_is_still_a_valid_one():
+    """The file of a release is never edited. Positions, names and defaults must all hold."""
+    released = parameters_by_name((FIXTURES / "api-0.3.txt").read_text().splitlines())
+    current = parameters_by_name(public_api())
+    assert set(released) <= set(current)
+    for name, parameters in released.items():
+        positional = list(itertools.takewhile(lambda text: text not in ("*", ""), parameters))
+        assert current[name][: len(positional)] == positional, name
+        assert set(parameters) - {"*", ""} <= set(current[name]), name
+        added = set(current[name]) - set(parameters) - {"*", ""}
+        assert all("=" in parameter for parameter in added), name
+
+
 @pytest.mark.parametrize(
     ("name", "module"),
     [
         ("layer-v1", ts.RobustScatter(4, group_size=2, learn_alpha=True, dtype=torch.float64)),
+        ("layer-full-v1", ts.RobustScatter(4, group_size=2, affine="full", dtype=torch.float64)),
         ("detector-v1", ts.OutlierDetector()),
         ("detector-uncalibrated-v1", ts.OutlierDetector()),
     ],
@@ -62,12 +86,16 @@ def test_stored_state_dicts_load(name, module):
         close(module.p_value(stored["input"]), stored["p_value"], 1e-13)  # SciPy versions differ
 
 
-DETECTORS = torch.load(FIXTURES / "detectors-v2.pt", weights_only=True)
+DETECTORS = {
+    f"format {number}, {kind}": stored
+    for number in (2, 3)
+    for kind, stored in torch.load(FIXTURES / f"detectors-v{number}.pt", weights_only=True).items()
+}
 
 
 @pytest.mark.parametrize("saved_again", [False, True])
 @pytest.mark.parametrize("kind", DETECTORS)
-def test_a_detector_of_format_2_gives_the_results_that_it_gave(kind, saved_again):
+def test_a_stored_detector_gives_the_results_that_it_gave(kind, saved_again):
     stored, detector = DETECTORS[kind], ts.OutlierDetector()
     detector.load_state_dict(stored["state"])
     if saved_again:
@@ -77,7 +105,9 @@ def test_a_detector_of_format_2_gives_the_results_that_it_gave(kind, saved_again
     if "columns" in stored:
         x = pd.DataFrame(x.numpy(), columns=stored["columns"]).iloc[:, ::-1]
     found = {"output": detector(x), "p_value": detector.p_value(x), "explain": detector.explain(x)}
-    found |= {"location": detector.location, "covariance": detector.covariance}
+    found["location"] = detector.location
+    if "covariance" in stored:  # It is left out for wide rows, to keep the file small.
+        found["covariance"] = detector.covariance
     if "classes" in stored:
         found["label_scores"] = detector.label_scores(x, stored["classes"])
     expected = {key: stored[key] for key in found}
@@ -89,10 +119,11 @@ def test_the_released_operators_keep_their_schemas():
     schemas = (str(schema) for schema in torch._C._jit_get_all_schemas())
     ours = sorted(schema for schema in schemas if schema.startswith("torchscatter::"))
     assert ours == sorted((FIXTURES / "operators.txt").read_text().splitlines())
+    assert set((FIXTURES / "operators-0.3.txt").read_text().splitlines()) <= set(ours)
 
 
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="the program was saved by torch 2.13")
-@pytest.mark.parametrize("name", ["training-v1", "scoring-v2"])
+@pytest.mark.parametrize("name", ["training-v1", "scoring-v2", "training-v3"])
 def test_a_released_training_program_runs(name):
     program = torch.export.load(FIXTURES / f"{name}.pt2").module()
     stored = torch.load(FIXTURES / f"{name}.pt", weights_only=True)

@@ -154,8 +154,10 @@ def test_a_stored_state_of_format_1_loads():
         scoring.load_state_dict({**stored["state"], "format": 4})
 
 
-def test_a_stored_state_of_format_2_gives_the_results_that_it_gave():
-    stored = torch.load(Path(__file__).parent / "fixtures/callback-v2.pt", weights_only=True)
+@pytest.mark.parametrize("number", [2, 3])
+def test_a_stored_state_gives_the_results_that_it_gave(number):
+    path = Path(__file__).parent / f"fixtures/callback-v{number}.pt"
+    stored = torch.load(path, weights_only=True)
     model, scoring = Model(), OutlierScoring("backbone", classes=1)
     model.load_state_dict(stored["weights"])
     scoring.load_state_dict(stored["state"])
