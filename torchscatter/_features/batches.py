@@ -68,6 +68,11 @@ def moved(nest: Any, device: torch.device | str, *, copies: bool = False) -> Any
     return map_leaves(move, nest)
 
 
+def copied(nest: Any) -> Any:
+    """Return a copy that is safe from a model that writes to its inputs."""
+    return map_leaves(lambda leaf: leaf.clone() if isinstance(leaf, Tensor) else leaf, nest)
+
+
 def transferred(model: nn.Module, batch: Any) -> Any:
     """In the model's dtype and on its device, through the hooks of a LightningModule."""
     like = next((t for t in (*model.parameters(), *model.buffers()) if t.is_floating_point()), None)
