@@ -22,11 +22,18 @@ _NAMES_BY_AXES = {
     "b1": "alpha scale ridge slope load squares residual n_iter g_alpha g_scale",
     "b": "status",
 }
+_SELECTION_NAMES_BY_AXES = {
+    "bp": "jitter tie_step tie_share",
+    "bn": "kept held_out",
+    "b1": "share kept_count",
+}
 _DTYPES = {  # all others have the dtype of the rows
     **dict.fromkeys(["mask", "active"], torch.bool),
     **dict.fromkeys(["values", "vectors", "residual"], torch.float64),
     "n_iter": torch.int64,
     "status": torch.int32,
+    "kept": torch.bool,
+    **dict.fromkeys(["jitter", "tie_step", "tie_share", "share", "kept_count"], torch.float64),
 }
 _CPU = torch.device("cpu")
 
@@ -47,7 +54,7 @@ class Form(NamedTuple):
 def forms_for(dtype: torch.dtype, **sizes: int) -> dict[str, Form]:
     """The form of each argument, given the size of each axis."""
     forms: dict[str, Form] = {}
-    for axes, names in _NAMES_BY_AXES.items():
+    for axes, names in (*_NAMES_BY_AXES.items(), *_SELECTION_NAMES_BY_AXES.items()):
         shape = tuple(1 if axis == "1" else sizes[axis] for axis in axes)
         fit_size = 0 if axes == "bopi" else math.prod(shape[1:])
         forms |= {name: Form(shape, _DTYPES.get(name, dtype), fit_size) for name in names.split()}

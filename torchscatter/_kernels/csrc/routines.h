@@ -3,6 +3,8 @@
 #pragma once
 
 #include "fit_backward.h"
+#include "select.h"
+#include "ties.h"
 #include "whiten.h"
 
 inline Status report(const Call& call, Index k, const Outcome& outcome) {
@@ -118,6 +120,8 @@ auto routine_named(const std::string& name) {
       {"adjoint", adjoint<T>},
       {"fit", fit<T>},
       {"fit_backward", fit_backward<T>},
+      {"select", select_rows<T>},
+      {"ties", ties<T>},
       {"whiten", whiten<T>},
       {"whiten_backward", whiten_backward<T>}};
   return routines.at(name);

@@ -1,0 +1,115 @@
+// Order statistics of one number a row, as in _math/quantiles.py. NaN marks an absent row.
+//
+// Quickselect branches on every value, and half of those branches are mispredicted. Counting the
+// values below a pivot has no branch and fills whole vectors, so a bisection by counts is faster.
+#pragma once
+
+#include "simd.h"
+
+template <class T>
+constexpr T kAbsent = std::numeric_limits<T>::quiet_NaN();
+
+template <class T>
+class Order {
+ public:
+  // The values are not copied, and must outlive this object.
+  Order(const T* values, Index length) : values_(values), length_(length) {
+    count_ = count_up_to(kHighest);
+  }
+
+  // How many values are present.
+  Index count() const { return count_; }
+
+  // The value nearest to a level between 0 and 1, rounding a half down. NaN if there is none.
+  T quantile(double level) const {
+    if (count_ == 0) return kAbsent<T>;
+    return at(static_cast<Index>((count_ - 1) * level + 0.499));
+  }
+
+  // The value that has this index in ascending order.
+  T at(Index index) const { return length_ < kSampleFrom ? bisect(index) : narrow_down(index); }
+
+  Index count_up_to(T limit) const {
+    Bits count = 0;
+    SIMD_SUM(count)
+    for (Index i = 0; i < length_; ++i) count += values_[i] <= limit ? 1 : 0;
+    return count;
+  }
+
+ private:
+  using Bits = typename Format<T>::Bits;
+  static constexpr T kHighest = std::numeric_limits<T>::infinity();
+  static constexpr Bits kSignBit = Bits{1} << (8 * sizeof(T) - 1);
+  // About where the values outgrow the first-level cache, so that passes over them become slow.
+  static constexpr Index kSampleFrom = 16384;
+  static constexpr Index kSampleSize = 4096;
+
+  // Whole numbers in the order of the floating-point ones, so that a bisection must end.
+  static Bits key_of(T value) {
+    const Bits bits = same_bits<Bits>(value);
+    return bits & kSignBit ? ~bits : bits | kSignBit;
+  }
+  static T value_of(Bits key) { return same_bits<T>(key & kSignBit ? key ^ kSignBit : ~key); }
+
+  T bisect(Index index) const {
+    Bits low = key_of(-kHighest);
+    Bits high = key_of(kHighest);
+    while (low < high) {
+      const Bits middle = low + (high - low) / 2;
+      const T pivot = value_of(middle);
+      const Index count = count_up_to(pivot);
+      if (count == index + 1) return largest_up_to(pivot);
+      if (count > index) {
+        high = middle;
+      } else {
+        low = middle + 1;
+      }
+    }
+    return value_of(low);
+  }
+
+  T largest_up_to(T limit) const {
+    Vector<T> lanes = Vector<T>{} - kHighest;
+    Index i = 0;
+    for (; i + kLanes<T> <= length_; i += kLanes<T>) {
+      const Vector<T> values = load(values_ + i);
+      const Vector<T> candidates = values <= limit ? values : lanes;
+      lanes = candidates > lanes ? candidates : lanes;
+    }
+    T largest = -kHighest;
+    for (Index lane = 0; lane < kLanes<T>; ++lane) largest = larger<T>(largest, lanes[lane]);
+    for (; i < length_; ++i) {
+      if (values_[i] <= limit) largest = larger(largest, values_[i]);
+    }
+    return largest;
+  }
+
+  // Bracket the answer by a sample, and search only inside (Floyd and Rivest, 1975).
+  T narrow_down(Index index) const {
+    const Buffer<T> sample(kSampleSize);
+    for (Index k = 0; k < kSampleSize; ++k) sample[k] = values_[k * length_ / kSampleSize];
+    const Order sampled(sample.get(), kSampleSize);
+    if (sampled.count() == 0) return bisect(index);
+    // Four standard deviations of a sample quantile's level, at its most uncertain.
+    const double margin = 2 / std::sqrt(sampled.count());
+    const double level = (index + 0.5) / count_;
+    const T low = level > margin ? sampled.quantile(level - margin) : -kHighest;
+    const T high = level + margin < 1 ? sampled.quantile(level + margin) : kHighest;
+
+    const Buffer<T> inside(length_ + 1);
+    Index below = 0;
+    Index found = 0;
+    for (Index i = 0; i < length_; ++i) {
+      const T value = values_[i];
+      below += value < low ? 1 : 0;
+      inside[found] = value;
+      found += (value >= low) & (value <= high);  // Without a branch.
+    }
+    if (index < below || index >= below + found) return bisect(index);
+    return low == high ? low : Order(inside.get(), found).bisect(index - below);
+  }
+
+  const T* values_;
+  Index length_;
+  Index count_;
+};

@@ -1,0 +1,275 @@
+// Choose the rows that look clean, as Chooser in _fit/reweight.py does, which gives the constants.
+// Flags are numbers, 1 for true and 0 for false, so that they fill the same vectors as the rows.
+#pragma once
+
+#include "f_distribution.h"
+#include "fit.h"
+#include "outlyingness.h"
+
+// A Gaussian fit of the kept rows, as in _fit/kept.py.
+template <class T>
+struct Refit {
+  Buffer<T> mean;
+  Matrix<T> whitener;
+  Buffer<T> distances;  // Squared, each from a fit without the row.
+  double size = 0;      // How many rows are kept.
+  double rank = 0;      // How many dimensions they fill, or 0 if there is no fit.
+};
+
+template <class T>
+class Chooser {
+ public:
+  Chooser(const Call& call, const Team& team, Index k)
+      : call_(call),
+        k_(k),
+        rows_(Tiling(call), team),
+        padded_(rows_.padded()),
+        share_(*call.of_fit<double>("share", k)),
+        tie_(1 + std::pow(double{kEpsilon<T>}, 0.6)),
+        counted_(rows_.template counted<T>(call.of_fit<bool>("mask", k))),
+        present_(padded_),
+        sizes_(padded_) {}
+
+  Status run() {
+    rows_.read(Strided<T>(call_, "x", k_), counted_.get());
+    if (!measure_rows()) return kOutOfRange;
+    Buffer<T> kept = near_in_both_lengths();
+    Refit<T> fit = refit(kept);
+    if (fit.rank == 0) return kSingular;
+    drop_outlying(kept, fit);
+    fit = refit(kept);
+    for (Index round = 0; round < call_.integer("rounds") && fit.rank > 0; ++round) {
+      Buffer<T> next = plausible(kept, fit, round == 0);
+      if (std::equal(next.get(), next.get() + padded_, kept.get())) continue;
+      kept = std::move(next);
+      fit = refit(kept);
+    }
+    if (fit.rank == 0) return kSingular;
+    std::copy_n(kept.get(), rows_.n, call_.of_fit<bool>("kept", k_));
+    std::copy_n(fit.distances.get(), rows_.n, call_.of_fit<T>("held_out", k_));
+    *call_.of_fit<double>("kept_count", k_) = fit.size;
+    return kConverged;
+  }
+
+ private:
+  // Find the rows off the centre, and bring most to a length of at most 1. False if T is strained.
+  bool measure_rows() {
+    constexpr T kLeastSquare = std::numeric_limits<T>::min() / (kEpsilon<T> * kEpsilon<T>);
+    const Index length = rows_.length;
+    const auto strained = rows_.sum(1, [&](Index tile, Index first, double* count) {
+      T *present = &present_[first], *sizes = &sizes_[first];
+      std::fill_n(present, length, 0);
+      for (Index j = 0; j < rows_.p; ++j) {
+        const T* line = rows_[tile][j];
+        SIMD
+        for (Index r = 0; r < length; ++r) present[r] = line[r] != 0 ? 1 : present[r];
+      }
+      dot_down(rows_[tile], rows_[tile], rows_.p, length, sizes);
+      for (Index r = 0; r < length; ++r) {
+        if (present[r] > 0 && !(sizes[r] > kLeastSquare && sizes[r] < kInfinity)) ++*count;
+        sizes[r] = std::sqrt(sizes[r]);
+      }
+    });
+    unit_ = quantile(sizes_.get(), share_);
+    const T longest = *std::max_element(sizes_.get(), sizes_.get() + padded_);
+    const double far = std::pow(double{std::numeric_limits<T>::max()}, 0.2);
+    if (strained[0] > 0 || !(longest < far * unit_)) return false;
+    const T shrink = 1 / unit_;
+    rows_.each([&](Index tile, Index first) {
+      for (Index j = 0; j < rows_.p; ++j) {
+        T* line = rows_[tile][j];
+        SIMD
+        for (Index r = 0; r < length; ++r) line[r] *= shrink;
+      }
+      SIMD
+      for (Index i = first; i < first + length; ++i) sizes_[i] *= shrink;
+    });
+    return true;
+  }
+
+  // Rows on the centre are left out of every quantile.
+  T quantile(const T* values, double level) const {
+    const Buffer<T> observed = only(present_.get(), values, padded_);
+    return Order<T>(observed.get(), padded_).quantile(level);
+  }
+
+  // The largest value of a view that counts as near.
+  T limit_of(const Buffer<T>& view) const { return quantile(view.get(), share_) * tie_; }
+
+  // A row on the centre is always kept.
+  T flag(Index i, bool chosen) const { return present_[i] == 0 || chosen ? counted_[i] : 0; }
+
+  // Each row's robust distance: from those of the directions if given, or else from the scatter.
+  Buffer<T> robust_lengths() const {
+    const T* given = call_.of_fit<T>("distances", k_);
+    Buffer<T> lengths = rows_.template pad<T>(given, 0);
+    if (!given) {
+      const Cholesky factor(rows_.team, Square::from(call_.of_fit<T>("scatter", k_), rows_.p));
+      const Matrix<T> whitener = factor.template whitener<T>();
+      rows_.each(
+          [&](Index tile, Index first) { rows_.squared_norms(tile, whitener, &lengths[first]); });
+    }
+    SIMD
+    for (Index i = 0; i < padded_; ++i)
+      lengths[i] = std::sqrt(lengths[i]) * (given ? sizes_[i] : 1);
+    return lengths;
+  }
+
+  Buffer<T> near_in_both_lengths() const {
+    const Buffer<T> robust = robust_lengths();
+    const T size_limit = limit_of(sizes_);
+    const T robust_limit = limit_of(robust);
+    Buffer<T> kept(padded_);
+    SIMD
+    for (Index i = 0; i < padded_; ++i) {
+      kept[i] = flag(i, (sizes_[i] <= size_limit) & (robust[i] <= robust_limit));
+    }
+    return kept;
+  }
+
+  void drop_outlying(Buffer<T>& kept, const Refit<T>& fit) const {
+    const Rows<T> white(rows_, rows_.team);
+    rows_.each([&](Index tile, Index) {
+      multiply_into<T>(fit.whitener.factors(Factors<T>::kLower), centred(tile, fit.mean),
+                       rows_.length, white[tile]);
+    });
+    const Outlyingness<T> worst(call_, white, present_.get(), kept.get());
+    const T plain_limit = limit_of(worst.plain);
+    const T sharp_limit = limit_of(worst.sharp);
+    const T gap = call_.number("gap");
+    SIMD
+    for (Index i = 0; i < padded_; ++i) {
+      const bool in_no_cluster = (worst.sharp[i] <= sharp_limit) | (worst.sharp[i] < gap);
+      kept[i] *= flag(i, (worst.plain[i] <= plain_limit) & in_no_cluster);
+    }
+  }
+
+  Scratch<T> centred(Index tile, const Buffer<T>& mean) const {
+    Scratch<T> result(rows_);
+    for (Index j = 0; j < rows_.p; ++j) {
+      const T *line = rows_[tile][j], shift = mean[j];
+      T* out = result[j];
+      SIMD
+      for (Index r = 0; r < rows_.length; ++r) out[r] = line[r] - shift;
+    }
+    return result;
+  }
+
+  Refit<T> refit(const Buffer<T>& kept) const {
+    const Index p = rows_.p;
+    const Index length = rows_.length;
+    const bool find_mean = call_.integer("find_mean");
+    const auto sums = rows_.sum(p + 1, [&](Index tile, Index first, double* sums) {
+      for (Index j = 0; j < p; ++j) sums[j] += dot(rows_[tile][j], &kept[first], length);
+      sums[p] += total(&kept[first], length);
+    });
+    Refit<T> fit;
+    fit.size = larger(sums[p], 1.0);
+    fit.mean = Buffer<T>(p, 0);
+    for (Index j = 0; find_mean && j < p; ++j) fit.mean[j] = sums[j] / fit.size;
+
+    const double ridge = auto_ridge(call_, fit.size, p);
+    const Square covariance = regularised_covariance(kept, fit, ridge);
+    if (covariance.p == 0) return fit;
+    const Cholesky factor(rows_.team, covariance);
+    if (!factor.exists) return fit;
+    fit.whitener = factor.template whitener<T>();
+
+    // The distance of a kept row from a fit of the others follows from Sherman-Morrison.
+    const double others = larger(fit.size - 1, 1.0);
+    const double leverage_per_distance = (1 - ridge) / (find_mean ? others : fit.size);
+    const double stretch = find_mean ? fit.size / others : others / fit.size;
+    fit.distances = Buffer<T>(padded_);
+    const auto kept_total = rows_.sum(1, [&](Index tile, Index first, double* sum) {
+      const Scratch<T> white(rows_);
+      multiply_into<T>(fit.whitener.factors(Factors<T>::kLower), centred(tile, fit.mean), length,
+                       white);
+      T* distances = &fit.distances[first];
+      dot_down<T>(white, white, p, length, distances);
+      *sum += dot(distances, &kept[first], length);
+      SIMD
+      for (Index r = 0; r < length; ++r) {
+        const double rest = larger(1 - leverage_per_distance * distances[r], 1e-12);
+        distances[r] = kept[first + r] > 0 ? distances[r] * stretch / rest : distances[r];
+      }
+    });
+    fit.rank = larger((1 - ridge) * kept_total[0] / fit.size, 1.0);
+    return fit;
+  }
+
+  // With the jitter of tied columns and the ridge. It is empty if the kept rows coincide.
+  Square regularised_covariance(const Buffer<T>& kept, const Refit<T>& fit, double ridge) const {
+    const Index p = rows_.p;
+    const auto lower = rows_.sum(p * p, [&](Index tile, Index first, double* sums) {
+      const Scratch<T> rows = centred(tile, fit.mean);
+      add_cross<T>(rows, rows, &kept[first], p, rows_.length, {sums, p});
+    });
+    Square covariance(p, [at = lower.get(), p, size = fit.size](Index i, Index j) {
+      return at[larger(i, j) * p + smaller(i, j)] / size;
+    });
+    const double variance = covariance.trace() / p;
+    const double rounding = std::pow(10.0 * kEpsilon<T>, 2) + 1e-24;
+    if (!(variance > rounding)) return Square();
+    const double* jitter = call_.of_fit<double>("jitter", k_);
+    for (Index j = 0; j < p; ++j) covariance[j][j] += std::pow(jitter[j] / unit_, 2);
+    covariance.scale_and_shift(1 - ridge, ridge * variance);
+    return covariance;
+  }
+
+  // The rows that the fit finds plausible, and at least the clean share.
+  Buffer<T> plausible(const Buffer<T>& kept, const Refit<T>& fit, bool is_core) const {
+    const Buffer<T> observed = only(present_.get(), fit.distances.get(), padded_);
+    const Order<T> all(observed.get(), padded_);
+    const Buffer<T> of_kept = only(kept.get(), observed.get(), padded_);
+    // The core is a biased sample of distances. Later sets lack only the far tail.
+    const double by_theory =
+        is_core ? cutoff_by_theory(all, 1, fit)
+                : cutoff_by_theory(Order<T>(of_kept.get(), padded_), call_.number("level"), fit);
+    const double cutoff = std::fmax(by_theory, least_cutoff(all, fit));
+    Buffer<T> result(padded_);
+    SIMD
+    for (Index i = 0; i < padded_; ++i) result[i] = flag(i, fit.distances[i] <= cutoff);
+    return result;
+  }
+
+  // A quantile of the scaled F distribution, given the lowest `coverage` of the distances.
+  double cutoff_by_theory(const Order<T>& sample, double coverage, const Refit<T>& fit) const {
+    constexpr double kNormalQuartile = 0.6744897501960817;
+    const auto at = [&](double level) {
+      return sample.count() ? larger<double>(sample.quantile(level / coverage), 1e-12) : 1;
+    };
+    const double p = rows_.p;
+    const double middle = at(0.5);
+    double numerator_df = fit.rank;
+    double denominator_df = larger(fit.size - fit.rank, 1.0);
+    if (fit.size < 2 * p) {  // The ridge matters, so go by the spread of the logarithms.
+      const double deviation = std::log(middle / at(0.25)) / kNormalQuartile;
+      numerator_df = 4 / smaller(larger(deviation * deviation, 2 / p), 4.0);
+      denominator_df = numerator_df;
+    }
+    return middle * f_quantile(numerator_df, denominator_df, call_.number("level")) /
+           f_quantile(numerator_df, denominator_df, 0.5);
+  }
+
+  // The quantile of the clean share; further where rows are few, as each then adds a direction.
+  double least_cutoff(const Order<T>& distances, const Refit<T>& fit) const {
+    const double middle = distances.quantile(share_ / 1.5);
+    const double upper = distances.quantile(share_);
+    const double shortage = smaller(larger(2 - fit.size / rows_.p, 0.0), 1.0);
+    return upper * tie_ * std::pow(smaller(upper / middle, 4.0), shortage / 2);
+  }
+
+  const Call& call_;
+  Index k_;
+  Rows<T> rows_;
+  Index padded_;
+  double share_;  // Of the rows that are taken to be clean.
+  T tie_;         // A factor just over 1, so that rounding does not split equal distances.
+  Buffer<T> counted_, present_, sizes_;
+  T unit_ = 1;
+};
+
+template <class T>
+Status select_rows(const Call& call, const Team& team, Index k) {
+  return Chooser<T>(call, team, k).run();
+}
