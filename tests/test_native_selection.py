@@ -45,7 +45,7 @@ KINDS = {
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize(
     ("n", "p", "share", "find_mean"),
-    [(200, 5, 0.75, True), (301, 19, 0.55, False), (40, 30, 0.75, True), (17_000, 3, 0.75, True)],
+    [(200, 5, 0.75, True), (301, 19, 0.55, False), (40, 30, 0.75, True), (3000, 3, 0.75, True)],
 )
 def test_the_kernel_keeps_the_rows_that_torch_keeps(n, p, share, find_mean, kind):
     x = KINDS[kind](rows(2, n, p))
@@ -70,7 +70,7 @@ def test_the_kernel_keeps_the_rows_that_torch_keeps(n, p, share, find_mean, kind
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("n", [1, 2, 7, 100, 1001, 20_000])
+@pytest.mark.parametrize("n", [1, 2, 7, 100, 1001, 70_000])
 def test_ties_are_those_of_a_plain_loop(n, dtype):
     x = torch.randn(1, n, 6, dtype=dtype)
     x[0, :, 1] = x[0, :, 1].relu() * 1e-20

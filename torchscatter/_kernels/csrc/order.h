@@ -29,19 +29,12 @@ class Order {
   // The value that has this index in ascending order.
   T at(Index index) const { return length_ < kSampleFrom ? bisect(index) : narrow_down(index); }
 
-  Index count_up_to(T limit) const {
-    Bits count = 0;
-    SIMD_SUM(count)
-    for (Index i = 0; i < length_; ++i) count += values_[i] <= limit ? 1 : 0;
-    return count;
-  }
-
  private:
   using Bits = typename Format<T>::Bits;
   static constexpr T kHighest = std::numeric_limits<T>::infinity();
   static constexpr Bits kSignBit = Bits{1} << (8 * sizeof(T) - 1);
-  // About where the values outgrow the first-level cache, so that passes over them become slow.
-  static constexpr Index kSampleFrom = 16384;
+  // About where the values outgrow the second-level cache, so that passes over them become slow.
+  static constexpr Index kSampleFrom = (256 << 10) / sizeof(T);
   static constexpr Index kSampleSize = 4096;
 
   // Whole numbers in the order of the floating-point ones, so that a bisection must end.
@@ -50,6 +43,22 @@ class Order {
     return bits & kSignBit ? ~bits : bits | kSignBit;
   }
   static T value_of(Bits key) { return same_bits<T>(key & kSignBit ? key ^ kSignBit : ~key); }
+
+  // How many values fill whole vectors.
+  Index whole() const { return length_ / kLanes<T> * kLanes<T>; }
+
+  Index count_up_to(T limit) const {
+    Vector<Bits> even = {}, odd = {};  // Two sums, so that no addition waits for the last one.
+    const Index paired = whole() / (2 * kLanes<T>)*(2 * kLanes<T>);
+    for (Index i = 0; i < paired; i += 2 * kLanes<T>) {
+      even = load(values_ + i) <= limit ? even + 1 : even;
+      odd = load(values_ + i + kLanes<T>) <= limit ? odd + 1 : odd;
+    }
+    if (paired < whole()) even = load(values_ + paired) <= limit ? even + 1 : even;
+    Index count = sum_lanes<Bits>(even + odd);
+    for (Index i = whole(); i < length_; ++i) count += values_[i] <= limit ? 1 : 0;
+    return count;
+  }
 
   T bisect(Index index) const {
     Bits low = key_of(-kHighest);
@@ -70,15 +79,14 @@ class Order {
 
   T largest_up_to(T limit) const {
     Vector<T> lanes = Vector<T>{} - kHighest;
-    Index i = 0;
-    for (; i + kLanes<T> <= length_; i += kLanes<T>) {
+    for (Index i = 0; i < whole(); i += kLanes<T>) {
       const Vector<T> values = load(values_ + i);
       const Vector<T> candidates = values <= limit ? values : lanes;
       lanes = candidates > lanes ? candidates : lanes;
     }
     T largest = -kHighest;
     for (Index lane = 0; lane < kLanes<T>; ++lane) largest = larger<T>(largest, lanes[lane]);
-    for (; i < length_; ++i) {
+    for (Index i = whole(); i < length_; ++i) {
       if (values_[i] <= limit) largest = larger(largest, values_[i]);
     }
     return largest;

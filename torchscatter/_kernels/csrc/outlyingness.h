@@ -135,21 +135,25 @@ class Outlyingness {
 
   // Replace projections by their distances from the median, in median deviations.
   void standardise(T* along) const {
-    SIMD
-    for (Index i = 0; i < padded_; ++i) along[i] = present_[i] > 0 ? along[i] : kAbsent<T>;
+    const Vector<T> zero = {};
+    for (Index i = 0; i < padded_; i += kLanes<T>) {
+      store(along + i, load(present_ + i) > 0 ? load(along + i) : zero + kAbsent<T>);
+    }
     const T middle = Order<T>(along, padded_).quantile(0.5);
     SIMD
     for (Index i = 0; i < padded_; ++i) along[i] = std::abs(along[i] - middle);
     const T deviation = Order<T>(along, padded_).quantile(0.5) + T(1e-9);
-    SIMD
-    for (Index i = 0; i < padded_; ++i) along[i] = present_[i] > 0 ? along[i] / deviation : 0;
+    for (Index i = 0; i < padded_; i += kLanes<T>) {
+      store(along + i, load(present_ + i) > 0 ? load(along + i) / deviation : zero);
+    }
   }
 
   T kept_beyond_gap(const T* along) const {
-    T count = 0;
-    SIMD_SUM(count)
-    for (Index i = 0; i < padded_; ++i) count += along[i] > gap_ ? kept_[i] : 0;
-    return count;
+    Vector<T> counts = {};
+    for (Index i = 0; i < padded_; i += kLanes<T>) {
+      counts += load(along + i) > gap_ ? load(kept_ + i) : Vector<T>{};
+    }
+    return sum_lanes<T>(counts);
   }
 
   void raise(T* worst, const T* values) const {
