@@ -11,7 +11,9 @@ import torch
 from torch import Tensor
 
 from ._fit.robust import EstimatorOptions
+from ._fit.scale import SCALES
 from ._fit.weights import as_weight
+from ._math.circular import to_real_rows
 from ._solve.diagnosis import require
 from ._solve.options import SolverOptions
 from ._tables.frames import Columns
@@ -61,14 +63,18 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+def _is_single_value(value: Any) -> bool:
+    """Whether an option is for ``number`` to check, and not an array of any kind."""
+    return isinstance(value, (float, Real, str)) or value is None
+
+
 def per_fit(name: str, value: Any, like: Tensor, high: float = 1, hint: str = "") -> Tensor:
     """A coefficient in ``[0, high]`` for each fit of ``like``, ``(..., n, p)``, as ``(b, 1)``."""
     fits = like.shape[:-2]
-    if isinstance(value, (float, Real, str)) or value is None:
+    if _is_single_value(value):
         return like.new_full((math.prod(fits), 1), number(name, value, high, hint=hint))
-    values = broadcast(as_tensor(value, name).to(like), fits, name, "one value a fit").reshape(
-        -1, 1
-    )
+    values = as_tensor(value, name).to(like)
+    values = broadcast(values, fits, name, "one value a fit").reshape(-1, 1)
     in_range = (values >= 0) & (values <= high) & values.isfinite()
     return require(values, in_range, f"Every value of {name} must be in [0, {high}].")
 
@@ -77,7 +83,7 @@ def alpha_for(alpha: Any, like: Tensor) -> Tensor | float | None:
     """The ``alpha`` option for ``like``, ``(..., n, p)``; ``None`` is automatic."""
     if is_auto(alpha):
         return None
-    if isinstance(alpha, (float, Real, str)) or alpha is None:
+    if _is_single_value(alpha):
         return number("alpha", alpha, hint=" or 'auto'")
     return per_fit("alpha", alpha, like)
 
@@ -85,22 +91,29 @@ def alpha_for(alpha: Any, like: Tensor) -> Tensor | float | None:
 def center_for(
     center: Any, like: Tensor, named: str = "median", columns: Columns = None
 ) -> Tensor | str | None:
-    """The ``center`` option for ``like``, ``(..., n, p)``; a point becomes ``(b, p)``."""
+    """The ``center`` option for ``like``, ``(..., n, p)``; a point becomes ``(b, p)``.
+
+    For complex rows the point takes its real form.
+    """
     if center is None or (isinstance(center, str) and center == named):
         return center
     if isinstance(center, str):
         raise ValueError(f"center must be {named!r}, None or a point, got {center!r}.")
+    point = as_tensor(center, "center", columns, allow_complex=like.is_complex()).to(like)
     shape = (*like.shape[:-2], like.shape[-1])
-    point = broadcast(
-        as_tensor(center, "center", columns).to(like), shape, "center", "one point a fit"
-    )
-    point = point.reshape(-1, shape[-1])
+    point = broadcast(point, shape, "center", "one point a fit").reshape(-1, shape[-1])
+    if point.is_complex():
+        point = to_real_rows(point)
     return require(point, point.isfinite(), "center holds NaN or infinity. Pass a finite point.")
 
 
-def ridge_option(ridge: Any) -> float | None:
-    """The ``ridge`` option; ``None`` is automatic."""
-    return None if is_auto(ridge) else number("ridge", ridge, hint=" or 'auto'")
+def ridge_option(ridge: Any, like: Tensor | None = None) -> Tensor | float | None:
+    """The ``ridge`` option; ``None`` is automatic. Given the rows, it may have one value a fit."""
+    if is_auto(ridge):
+        return None
+    if like is None or _is_single_value(ridge):
+        return number("ridge", ridge, hint=" or 'auto'")
+    return per_fit("ridge", ridge, like)
 
 
 def data_scale_option(data_scale: Any) -> float | None:
@@ -110,11 +123,21 @@ def data_scale_option(data_scale: Any) -> float | None:
     return number("data_scale", data_scale, math.inf, strict=True, hint=" or 'auto'")
 
 
-def estimator_options(weight: Any, ridge: Any, data_scale: Any, reweight: Any) -> EstimatorOptions:
-    """The options of the paper's estimator that are not tensors."""
-    reweight = flag("reweight", reweight)
+def estimator_options(
+    weight: Any,
+    ridge: Any,
+    data_scale: Any,
+    reweight: Any,
+    scale: Any = "median",
+    like: Tensor | None = None,
+) -> EstimatorOptions:
+    """The options of the paper's estimator. With the rows ``like``, the ridge may be a tensor."""
     return EstimatorOptions(
-        as_weight(weight), ridge_option(ridge), data_scale_option(data_scale), reweight
+        weight=as_weight(weight),
+        ridge=ridge_option(ridge, like),
+        data_scale=data_scale_option(data_scale),
+        reweight=flag("reweight", reweight),
+        scale=choice("scale", scale, SCALES),
     )
 
 
@@ -132,11 +155,15 @@ def solver_options(
     """The options of the solver, with the tolerance that suits ``dtype`` and ``stop``."""
     paper = choice("stop", stop, ("relative", "paper")) == "paper"
     if steps is not None:
-        steps, tol, strict = count("steps", steps), 1e-2 if tol is None else tol, False
+        steps = count("steps", steps)
+        tol = 1e-2 if tol is None else tol
+        strict = False
         if paper:
             raise ValueError("stop='paper' reads a residual at each step. Drop it, or steps.")
-    if tol is None:
-        tol = 1e-6 if paper else 1e-10 if dtype == torch.float64 else 1e-4
+    if tol is None and paper:
+        tol = 1e-6
+    elif tol is None:
+        tol = 1e-10 if dtype == torch.float64 else 1e-4
     return SolverOptions(
         tol=number("tol", tol, math.inf, strict=True, hint=" or None"),
         max_iter=min(count("max_iter", max_iter), sys.maxsize),  # operators take 64 bits

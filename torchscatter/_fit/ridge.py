@@ -1,4 +1,4 @@
-"""The rules behind ``ridge="auto"``. Gradients treat their results as constants."""
+"""The rules behind ``ridge="auto"``. Gradients treat the one for training as a constant."""
 
 import torch
 from torch import Tensor
@@ -6,7 +6,9 @@ from torch import Tensor
 from .._math.products import trace
 from .._math.roots import inverse
 
-_LEADING = 32  # a direction with this share of the variance, inverted, is whitened halfway
+# At a ridge of p / (p + 32), a direction with 1/32 of the total variance is half data and half
+# identity.
+_LEADING = 32
 
 
 def constants(p: int) -> dict[str, float]:
@@ -27,13 +29,24 @@ def auto_ridge(count: Tensor, p: int, lack: Tensor | None = None) -> Tensor:
     """Tiny from ``2 p`` rows up, rising to 0.2 at ``p`` rows and below; or ``lack^2`` if more."""
     rule = constants(p)
     root = _ramp(count, 2 * p, p, rule["short_ridge"] ** 0.5)
-    return (root if lack is None else root.maximum(lack)).square().clamp_min(rule["least_ridge"])
+    if lack is not None:
+        root = root.maximum(lack)
+    return root.square().clamp_min(rule["least_ridge"])
 
 
 def _ramp(values: Tensor, start: float, end: float, height: float) -> Tensor:
     """0 from ``start`` up, rising in a line to ``height`` at ``end`` and below."""
     slope = height / (start - end)
     return torch.rsub(values, slope * start, alpha=slope).clamp(0, height)
+
+
+def weakness(variances: Tensor) -> Tensor:
+    """1 for a feature that a batch lacks, falling to 0 at ``ridge_from`` of the mean variance.
+
+    ``variances`` is ``(b, p)``, with mean 1.
+    """
+    rule = constants(variances.shape[-1])
+    return _ramp(variances, rule["ridge_from"], rule["ridge_full_at"], 1.0)
 
 
 def training_ridge(signs: Tensor, count: Tensor) -> Tensor:
@@ -47,7 +60,12 @@ def training_ridge(signs: Tensor, count: Tensor) -> Tensor:
         signs: ``(b, p, p)``: the spatial sign covariance, at trace ``p``.
         count: ``(b, 1)``: how many rows it has.
     """
-    rule, precision = constants(p := signs.shape[-1]), inverse(signs.double())
+    p = signs.shape[-1]
+    rule = constants(p)
+    # The layer gives a dead feature a variance of its own, so it calls for no ridge on the others.
+    count = count.detach()
+    signs = signs + weakness(signs.diagonal(0, 1, 2)).square().diag_embed()
+    precision = inverse(signs.double())
     # tr P / tr P^2 is near the least eigenvalue, and never under it.
     least = trace(precision) / precision.square().sum((1, 2)).unsqueeze(-1)
     by_chance = torch.rsub(count.reciprocal(), 1, alpha=p).clamp_min(rule["least_edge"]).square()

@@ -7,21 +7,26 @@ from torch import Tensor
 
 from .._runtime.compat import replace
 from .._solve.options import SolverOptions
-from .bootstrap import bootstrap_alpha
-from .estimator import Coefficients, Fit, Sample, moments, row_weights, solve, split, typical_radius
+from .bootstrap import automatic_alpha
+from .estimator import Coefficients, Fit, row_weights, solve
+from .refit import refit_kept
 from .reweight import CORE, consistency, select_rows
 from .ridge import auto_ridge, training_ridge
+from .sample import Sample, split
+from .scale import typical_radius
 from .weights import Tyler, Weight
 
 
 class EstimatorOptions(NamedTuple):
-    """The checked options that are not tensors. ``None`` stands for ``"auto"``."""
+    """The checked options of the paper's estimator. ``None`` stands for ``"auto"``."""
 
     weight: Weight
-    ridge: float | None
+    ridge: Tensor | float | None  # A tensor is (b, 1).
     data_scale: float | None
     reweight: bool
-    training: bool = False  # the fit feeds running statistics, while the features still change
+    training: bool = False  # The fit feeds running statistics, while the features still change.
+    scale: str = "median"  # or "smooth"
+    circular: bool = False  # The rows are the real forms of complex ones.
 
 
 class Robust(NamedTuple):
@@ -41,27 +46,49 @@ def fit_robust(
     seed: Tensor | None,
     estimator: EstimatorOptions,
     solver: SolverOptions,
+    sample_weight: Tensor | None = None,
 ) -> Robust:
     """Fit ``x``. Without ``alpha``, it is bootstrapped from ``seed``."""
     adapts = estimator.training and estimator.ridge is None
-    sample = split(x, mask, center, solver, signs=adapts)
+    sample = split(
+        x,
+        mask,
+        center,
+        solver,
+        signs=adapts,
+        sample_weight=sample_weight,
+        circular=estimator.circular,
+    )
     ridge = ridge_for(sample, estimator.ridge)
     if alpha is None:
         assert seed is not None
-        alpha = bootstrap_alpha(sample.directions, sample.off_centre, ridge, seed, solver.group)
+        alpha = automatic_alpha(sample, ridge, seed, solver.group)
     unit: Tensor | float = estimator.data_scale or 1.0
     if estimator.data_scale is None and not isinstance(estimator.weight, Tyler):
-        unit = typical_radius(sample, solver.group)
+        unit = typical_radius(sample, solver, estimator.scale)
     terms = Coefficients(estimator.weight, unit, slope=1 - alpha, shift=alpha, ridge=ridge)
-    fit = solve(sample, terms, solver, training=estimator.training)
+    fit = solve(sample, terms, solver, scale=estimator.scale)
     if not estimator.reweight:
         return Robust(sample, fit, alpha, terms)
 
     find_mean = isinstance(center, str)
-    views = sample.directions, sample.radii, sample.counted, fit.distances, x
-    kept, least, _ = select_rows(*views, find_mean, share=CORE, search=False, group=solver.group)
-    sample = split(x, kept, "mean" if find_mean else center, solver, signs=adapts)
-    refit = _raised(moments(sample, solver, ridge_for(sample, estimator.ridge)), least)
+    kept, least_deviation = _select(x, sample, fit, find_mean, solver.group)
+    sample = split(
+        x,
+        kept,
+        "mean" if find_mean else center,
+        solver,
+        signs=adapts,
+        sample_weight=sample_weight,
+        circular=estimator.circular,
+    )
+    refit = refit_kept(
+        sample,
+        ridge_for(sample, estimator.ridge),
+        least_deviation,
+        solver,
+        by_column=estimator.ridge is None and not estimator.training,
+    )
     refit = replace(
         refit,
         scale=refit.scale * consistency(x.shape[2]),
@@ -69,6 +96,23 @@ def fit_robust(
         converged=fit.converged & refit.converged,
     )
     return Robust(sample, refit, alpha, terms)
+
+
+def _select(
+    x: Tensor, sample: Sample, fit: Fit, find_mean: bool, group: str | None
+) -> tuple[Tensor, Tensor]:
+    """The rows that look clean, and the least standard deviation of each column."""
+    n = x.shape[1]  # Complex rows are judged as they are, without their quarter turns.
+    directions = sample.directions[:, :n]
+    radii = sample.radii[:, :n]
+    distances = fit.distances[:, :n]
+    if sample.sample_weight is not None:
+        raise NotImplementedError("reweight=True does not take sample_weight.")
+    counted = sample.counted[:, :n]
+    kept, least, _ = select_rows(
+        directions, radii, counted, distances, x, find_mean, share=CORE, search=False, group=group
+    )
+    return kept, least
 
 
 def weights_of(result: Robust, estimator: EstimatorOptions) -> Tensor:
@@ -81,18 +125,10 @@ def weights_of(result: Robust, estimator: EstimatorOptions) -> Tensor:
     return row_weights(sample, fit, terms)
 
 
-def _raised(fit: Fit, least: Tensor) -> Fit:
-    """The fit, with the standard deviation of each column at least ``least`` before the ridge."""
-    floors = (least / fit.scale.detach().sqrt()).clamp_max(1e12).square().to(fit.scatter.dtype)
-    lack = ((1 - fit.ridge) * floors + fit.ridge - fit.scatter.diagonal(0, 1, 2)).clamp_min(0)
-    lack = lack * ((floors > 0) & fit.usable)
-    growth = 1 + lack.mean(-1, keepdim=True)
-    scatter = (fit.scatter + lack.diag_embed()) / growth.unsqueeze(-1)
-    return replace(fit, scatter=scatter, scale=fit.scale * growth, ridge=fit.ridge / growth)
-
-
-def ridge_for(sample: Sample, ridge: float | None) -> Tensor:
+def ridge_for(sample: Sample, ridge: Tensor | float | None) -> Tensor:
     """Resolve the ``ridge`` option. The sample has ``signs`` if it is automatic, in training."""
+    if isinstance(ridge, Tensor):
+        return ridge
     if sample.signs is not None:
         return training_ridge(sample.signs, sample.size)
     if ridge is None:

@@ -18,8 +18,14 @@ _NAMES_BY_AXES = {
     "btps": "packed g_packed",
     "bpp": "scatter start total vectors colouring g_scatter g_colouring",
     "bp": "center location anchor shift weight bias values g_center g_location g_weight g_bias",
-    "bn": "mask active weights mass offset cap distances rhs gain spread collect natural solution",
-    "b1": "alpha scale ridge slope load squares residual n_iter g_alpha g_scale",
+    "bn": (
+        "mask active weights mass offset cap distances rhs gain spread collect natural solution "
+        "sample_weight g_sample_weight"
+    ),
+    "b1": (
+        "alpha scale ridge slope load squares residual n_iter g_alpha g_scale "
+        "g_ridge g_used_ridge ridges rows"
+    ),
     "b": "status",
 }
 _SELECTION_NAMES_BY_AXES = {
@@ -30,6 +36,7 @@ _SELECTION_NAMES_BY_AXES = {
 _DTYPES = {  # all others have the dtype of the rows
     **dict.fromkeys(["mask", "active"], torch.bool),
     **dict.fromkeys(["values", "vectors", "residual"], torch.float64),
+    **dict.fromkeys(["sample_weight", "g_sample_weight"], torch.float64),
     "n_iter": torch.int64,
     "status": torch.int32,
     "kept": torch.bool,

@@ -64,14 +64,25 @@ def _against_folding(x: Tensor, groups: int, output: Output) -> str:
 
 
 def _against_fusing(p: int, request: Request, affine: tuple[Any, ...]) -> str:
-    estimator, solver = request.estimator, request.solver
-    if p == 1 or estimator.ridge == 1 or (isinstance(request.alpha, float) and request.alpha == 1):
+    estimator = request.estimator
+    solver = request.solver
+    numbers = [value for value in (estimator.ridge, request.alpha) if isinstance(value, float)]
+    if p == 1 or 1 in numbers:
         return "the scatter has a closed form"
     if request.alpha is None or estimator.reweight:
         return "the fit has a bootstrap or reweights"
+    if estimator.circular:
+        return "the rows are complex"
     if solver.group is not None or (solver.start, solver.stop) != ("identity", "relative"):
         return "sync, start or stop is set"
-    given = request.mask, request.center, request.alpha, *affine
+    given = (
+        request.mask,
+        request.center,
+        request.alpha,
+        request.sample_weight,
+        estimator.ridge,
+        *affine,
+    )
     if all(t.is_cpu and is_plain_eager(t.data) for t in given if isinstance(t, Tensor)):
         return ""
     return "an option or a parameter is no plain tensor"

@@ -13,8 +13,8 @@ from torch import Tensor
 
 from .._fit.ridge import constants as ridge_constants
 from .._fit.robust import weights_of
+from .._fit.scale import gaussian_square, smooth_width
 from .._kernels.gate import DeclinedError
-from .._math import chi_square
 from .._runtime.compat import is_plain_eager, is_tracked
 from .._runtime.precision import without_autocast
 from .._solve.adjoint import adjoint_tol
@@ -23,6 +23,8 @@ from .._solve.stopping import Status
 from .choice import decline
 from .layout import Frame
 from .request import Request
+
+_AUTOMATIC = -1  # The kernels' number for an automatic ridge.
 
 
 class NativeFit(NamedTuple):
@@ -33,43 +35,76 @@ class NativeFit(NamedTuple):
     scale: Tensor  # (b, 1)
     weights: Any  # (b, n), if they were asked for
     packed: Any  # the centred rows, if they were asked for or a gradient needs them
-    alpha: Tensor  # (b, 1), as are the two below
-    ridge: Tensor
+    ridge: Tensor  # (b, 1), as are the three below
     n_iter: Tensor
+    rows: Tensor  # how many count, or their effective number; it has no gradient
+    alpha: Tensor
 
     @property
     def converged(self) -> Tensor:
         return torch.ones_like(self.n_iter, dtype=torch.bool)
 
 
+class _Inputs(NamedTuple):
+    """The tensors that a fit can be differentiated in."""
+
+    x: Tensor
+    alpha: Tensor
+    center: Tensor | None
+    ridge: Tensor | None
+    sample_weight: Tensor | None
+
+    def put_into(self, request: Request) -> Request:
+        """The request with these tensors as its options."""
+        estimator = request.estimator
+        if self.ridge is not None:
+            estimator = estimator._replace(ridge=self.ridge)
+        return request._replace(
+            alpha=self.alpha,
+            center=request.center if self.center is None else self.center,
+            estimator=estimator,
+            sample_weight=self.sample_weight,
+        )
+
+
+def _if_tensor(option: object) -> Tensor | None:
+    return option if isinstance(option, Tensor) else None
+
+
 def fit_natively(x: Tensor, frame: Frame, request: Request, for_layer: bool) -> NativeFit | None:
     """Fit float32 or float64 ``x``, unless a fit ends in any status but convergence."""
-    alpha, center = request.alpha, request.center if isinstance(request.center, Tensor) else None
-    alpha = alpha if isinstance(alpha, Tensor) else x.new_full((frame.fits, 1), alpha or 0)
+    alpha = request.alpha
+    if not isinstance(alpha, Tensor):
+        alpha = x.new_full((frame.fits, 1), alpha or 0)
+    center = _if_tensor(request.center)
+    inputs = _Inputs(x, alpha, center, _if_tensor(request.estimator.ridge), request.sample_weight)
     try:
-        if is_tracked(x, alpha, center):
-            *found, ridge, n_iter = _Fit.apply(x, alpha, center, frame, request, for_layer)
+        if is_tracked(*inputs):
+            results = _Fit.apply(frame, request, for_layer, *inputs)
         else:
-            *found, ridge, n_iter = _fit(x, alpha, center, frame, request, for_layer, for_layer)
+            results = _fit(inputs, frame, request, for_layer, keep_rows=for_layer)
     except DeclinedError as reason:
         decline(str(reason))
         return None
-    return NativeFit._make([*found, alpha, ridge, n_iter])
+    return NativeFit._make([*results, alpha])
 
 
-def _options(request: Request, frame: Frame, alpha: Tensor) -> dict[str, Any]:
+def _options(request: Request, frame: Frame, inputs: _Inputs) -> dict[str, Any]:
     """What the fit and its gradient are both told."""
-    estimator, solver, p = request.estimator, request.solver, frame.tiling.p
+    estimator = request.estimator
+    p = frame.tiling.p
     return {
         **estimator.weight._terms(p)._asdict(),
+        **(ridge_constants(p) if estimator.ridge is None else {}),
         "mask": request.mask,
+        "sample_weight": inputs.sample_weight,
         "find_median": isinstance(request.center, str),
-        "alpha": alpha,
+        "alpha": inputs.alpha,
         "data_scale": estimator.data_scale or 0,
-        "training": estimator.training,
-        "chi_square": chi_square.quantile(0.5, p),
-        "tol": solver.tol,
-        "max_iter": solver.max_iter,
+        "gaussian_square": gaussian_square(estimator.scale, p),
+        "smooth_width": smooth_width(p) if estimator.scale == "smooth" else 0,
+        "tol": request.solver.tol,
+        "max_iter": request.solver.max_iter,
     }
 
 
@@ -85,102 +120,114 @@ def run(
 
 
 def _fit(
-    x: Tensor,
-    alpha: Tensor,
-    center: Tensor | None,
-    frame: Frame,
-    request: Request,
-    for_layer: bool,
-    keep: bool,
+    inputs: _Inputs, frame: Frame, request: Request, for_layer: bool, keep_rows: bool
 ) -> tuple[Any, ...]:
-    packed = frame.new_packed() if keep else None
+    """The fields of a ``NativeFit``, but for ``alpha``."""
+    packed = frame.new_packed() if keep_rows else None
     least, most = scale_range(request.solver.dtype)
     ridge = request.estimator.ridge
-    location, scatter, scale, used_ridge, n_iter, *weights = run(
+    location, scatter, scale, used_ridge, n_iter, rows, *weights = run(
         "fit",
         frame,
-        "location scatter scale ridge n_iter" + ("" if for_layer else " weights"),
+        "location scatter scale ridge n_iter rows" + ("" if for_layer else " weights"),
         {"packed": packed, "weights": None},
-        x=frame.view(x),
-        center=center,
-        given_ridge=-1 if ridge is None else ridge,
+        x=frame.view(inputs.x),
+        center=inputs.center,
+        ridges=inputs.ridge,
+        given_ridge=ridge if isinstance(ridge, float) else _AUTOMATIC,
+        training=request.estimator.training,
         least_scale=least,
         most_scale=most,
-        **(ridge_constants(frame.tiling.p) if ridge is None else {}),
-        **_options(request, frame, alpha),
+        **_options(request, frame, inputs),
     )
-    return location, scatter, scale, None if for_layer else weights[0], packed, used_ridge, n_iter
+    row_weights = None if for_layer else weights[0]
+    return location, scatter, scale, row_weights, packed, used_ridge, n_iter, rows
 
 
 class _Fit(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any,
-        x: Tensor,
-        alpha: Tensor,
-        center: Any,
-        frame: Frame,
-        request: Request,
-        for_layer: bool,
+        ctx: Any, frame: Frame, request: Request, for_layer: bool, *tensors: Any
     ) -> tuple[Any, ...]:
-        results = _fit(x, alpha, center, frame, request, for_layer, keep=True)
-        location, scatter, _, _, packed, ridge, n_iter = results
-        ctx.frame, ctx.request = (
-            frame,
-            request._replace(
-                alpha=None, mask=None, center=None if center is not None else request.center
-            ),
+        inputs = _Inputs(*tensors)
+        results = _fit(inputs, frame, request, for_layer, keep_rows=True)
+        location, scatter, scale, _, packed, ridge, n_iter, rows = results
+        estimator = request.estimator
+        ctx.ridge_follows_weights = (
+            estimator.ridge is None and not estimator.training and inputs.sample_weight is not None
+        )
+        ctx.frame = frame
+        # Tensors are kept only where autograd can see them, and are put back for the gradient.
+        ctx.request = request._replace(
+            alpha=None,
+            mask=None,
+            center=request.center if inputs.center is None else None,
+            estimator=estimator if inputs.ridge is None else estimator._replace(ridge=0.0),
+            sample_weight=None,
         )
         ctx.set_materialize_grads(False)
-        ctx.mark_non_differentiable(ridge, n_iter)
-        ctx.save_for_backward(alpha, center, request.mask, location, scatter, packed, ridge)
+        if ctx.ridge_follows_weights or inputs.ridge is not None:
+            ctx.mark_non_differentiable(n_iter, rows)
+        else:
+            ctx.mark_non_differentiable(n_iter, rows, ridge)
+        ctx.save_for_backward(request.mask, location, scatter, scale, packed, ridge, *tensors[1:])
         return results
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Any) -> tuple[Any, ...]:
-        alpha, center, mask, location, scatter, packed, ridge = ctx.saved_tensors
-        g_location, g_scatter, g_scale, g_weights, g_packed = cotangents[:5]
-        frame, request = ctx.frame, ctx.request._replace(mask=mask)
+        mask, location, scatter, scale, packed, ridge, *options = ctx.saved_tensors
+        g_location, g_scatter, g_scale, g_weights, g_packed, g_used_ridge = cotangents[:6]
+        frame = ctx.frame
+        request = ctx.request._replace(mask=mask)
         if g_weights is None and is_first_order(*cotangents):
+            inputs = _Inputs(packed, *options)
+            wants_weights = ctx.needs_input_grad[-1]
             g_x = frame.new_rows()
             try:
-                g_alpha, g_center = run(
+                g_alpha, g_center, g_ridge, *g_sample_weight = run(
                     "fit_backward",
                     frame,
-                    "g_alpha g_center",
-                    {"g_x": frame.view(g_x)},
+                    "g_alpha g_center g_ridge" + (" g_sample_weight" if wants_weights else ""),
+                    {"g_x": frame.view(g_x), "g_sample_weight": None},
                     packed=packed,
                     scatter=scatter,
+                    scale=scale,
                     ridge=ridge,
-                    g_packed=g_packed,
+                    ridge_follows_weights=ctx.ridge_follows_weights,
                     adjoint_tol=adjoint_tol(request.solver.tol),
+                    g_packed=g_packed,
+                    g_used_ridge=g_used_ridge,
                     g_location=torch.zeros_like(location) if g_location is None else g_location,
                     g_scatter=torch.zeros_like(scatter) if g_scatter is None else g_scatter,
-                    g_scale=torch.zeros_like(ridge) if g_scale is None else g_scale,
-                    **_options(request, frame, alpha),
+                    g_scale=torch.zeros_like(scale) if g_scale is None else g_scale,
+                    **_options(request, frame, inputs),
                 )
-                return g_x, g_alpha, None if center is None else g_center, None, None, None
             except DeclinedError as reason:
                 decline(str(reason))
+            else:
+                gradients = _Inputs(
+                    x=g_x,
+                    alpha=g_alpha,
+                    center=None if inputs.center is None else g_center,
+                    ridge=None if inputs.ridge is None else g_ridge,
+                    sample_weight=g_sample_weight[0] if wants_weights else None,
+                )
+                return None, None, None, *gradients
 
-        def refit(x: Tensor, alpha: Tensor, center: Tensor | None) -> list[Tensor]:
-            found = request._replace(
-                alpha=alpha, center=request.center if center is None else center
-            ).fit(rows := frame.rows(x))
-            fit, centred = found.fit, rows - found.fit.location.unsqueeze(1)
-            centred = centred if mask is None else centred.where(mask.unsqueeze(2), 0)
-            return [
-                fit.location,
-                fit.scatter,
-                fit.scale,
-                weights_of(found, request.estimator),
-                centred,
-            ]
+        def refit(*tensors: Any) -> list[Tensor]:
+            inputs = _Inputs(*tensors)
+            rows = frame.rows(inputs.x)
+            found = inputs.put_into(request).fit(rows)
+            fit = found.fit
+            weights = weights_of(found, request.estimator)
+            centred = (rows - fit.location.unsqueeze(1)).where(found.sample.counted.unsqueeze(2), 0)
+            return [fit.location, fit.scatter, fit.scale, weights, centred, fit.ridge]
 
         with torch.enable_grad():
             x = frame.restore(frame.tiling.unpack(packed) + location.unsqueeze(1))
         g_centred = None if g_packed is None else frame.tiling.unpack(g_packed)
-        return *pull_back(refit, [x, alpha, center], [*cotangents[:4], g_centred]), None, None, None
+        given = [g_location, g_scatter, g_scale, g_weights, g_centred, g_used_ridge]
+        return None, None, None, *pull_back(refit, [x, *options], given)
 
 
 def is_first_order(*cotangents: Any) -> bool:
@@ -203,7 +250,8 @@ def pull_back(
         }
         outputs = function(*(wanted.get(k, t) for k, t in enumerate(inputs)))
         pairs = zip(outputs, cotangents, strict=True)
-        if not (used := [(y, g) for y, g in pairs if g is not None and y.requires_grad]):
+        used = [(y, g) for y, g in pairs if g is not None and y.requires_grad]
+        if not used:
             return [None] * len(inputs)
         ends, weights = zip(*used, strict=True)
         found = torch.autograd.grad(

@@ -19,6 +19,7 @@ class Request(NamedTuple):
     seed: Tensor | None  # (b, 1): of the bootstrap
     estimator: EstimatorOptions
     solver: SolverOptions
+    sample_weight: Tensor | None = None  # (b, n), in any unit; the fit checks its values
 
     def fit(self, rows: Tensor) -> Robust:
         """Fit ``(b, n, p)`` rows by the torch route."""
@@ -26,7 +27,14 @@ class Request(NamedTuple):
         if isinstance(alpha, float):
             alpha = rows.new_full((rows.shape[0], 1), alpha)
         return fit_robust(
-            rows, self.mask, self.center, alpha, self.seed, self.estimator, self.solver
+            rows,
+            mask=self.mask,
+            center=self.center,
+            alpha=alpha,
+            seed=self.seed,
+            estimator=self.estimator,
+            solver=self.solver,
+            sample_weight=self.sample_weight,
         )
 
 

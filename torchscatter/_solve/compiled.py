@@ -21,11 +21,11 @@ def serves(rows: Tensor, group: str | None) -> bool:
 
 
 def median(
-    x: Tensor, counted: Tensor, tol: float, max_iter: int
+    x: Tensor, counted: Tensor, weights: Tensor | None, tol: float, max_iter: int
 ) -> tuple[Tensor, Tensor, Tensor, list[int]]:
     """The results of ``centre_rows``, and the statuses."""
     statuses, (anchor, shift, residual, _) = native.solve(
-        "median", x, "anchor shift", mask=counted, tol=tol, max_iter=max_iter
+        "median", x, "anchor shift", mask=counted, sample_weight=weights, tol=tol, max_iter=max_iter
     )
     centred = torch.sub(x, anchor.unsqueeze(1), out=tiled.allocate(x, x.dtype))
     return anchor + shift, centred.sub_(shift.unsqueeze(1)), residual.squeeze(1), statuses

@@ -4,7 +4,7 @@ Write ``c`` for the coefficients, ``m`` for the distances and ``y_i = V^-1 e_i``
 
     dc = (direct terms) - k dm,             k = slope * mass / denominator^2, or 0 if capped
     dS = (direct terms) + sum_i dc_i e_i e_i'
-    dV = s (dS - D tr dS),                  s = (1 - ridge) p / tr S,  D = S / tr S
+    dV = s (dS - D tr dS) + (I - p D) dridge,       s = (1 - ridge) p / tr S,  D = S / tr S
     dm = 2 y'de - y' dV y
 
 with ``s = 1`` and ``D = 0`` if there is no normalisation. Eliminating the matrices leaves
@@ -49,8 +49,9 @@ class _Linearisation:
         sums = [self.coefficients.sum(-1, keepdim=True), *([] if first is None else [first])]
         total, *self.summed = ranks.sum_together(at.group, *sums)
         if at.normalize:
+            self.trace_of_sum = total.add(at.load, alpha=p)
             budget = torch.rsub(at.ridge, p, alpha=p)
-            self.s = (budget / total.add(at.load, alpha=p)).where(self.sound, 0)
+            self.s = (budget / self.trace_of_sum).where(self.sound, 0)
             budget = budget.clamp_min(1e-7)  # at a ridge of 1, s is 0 and these two are unused
             self.D = scatter.addcmul(at.ridge[..., None], self.eye, value=-1) / budget[..., None]
             self.b = self.distances.addcmul(at.ridge, dot(self.y, self.y), value=-1) / budget
@@ -71,6 +72,17 @@ class _Linearisation:
         d_sum = ranks.all_sum(d_sum, self.at.group)
         return self.s.unsqueeze(-1) * (d_sum - self.D * trace(d_sum).unsqueeze(-1))
 
+    def shares(self) -> Tensor:
+        """Each row's share in the trace of ``S``, or zero if the fit is a constant."""
+        return (self.coefficients / self.trace_of_sum).where(self.sound, 0)
+
+    def by_ridge(self) -> Tensor:
+        """``dV / dridge`` at fixed coefficients. It avoids ``D``, which is lost at a ridge of 1."""
+        if not self.at.normalize:
+            return self.sound.unsqueeze(-1) * self.eye
+        shape = ranks.all_sum(gram(self.at.directions, self.shares()), self.at.group)
+        return trace(shape).unsqueeze(-1) * self.eye - shape.shape[-1] * shape
+
     def pull(self, g_scatter: Tensor) -> Tensor:
         """The transpose of ``push``, for a gradient that has been summed over the ranks."""
         overlap = (self.D * g_scatter).sum((1, 2), keepdim=True)
@@ -87,7 +99,8 @@ def vjp(
     direct = g_distances * lin.sound
     rhs = direct.addcmul(lin.k, quadratic(e, lin.pull(g_scatter)), value=-1)
     g_distances = lin.solve(rhs, transpose=True)
-    g_sum = lin.pull(g_scatter - ranks.all_sum(gram(lin.y, g_distances), at.group))
+    g_whole = g_scatter - ranks.all_sum(gram(lin.y, g_distances), at.group)
+    g_sum = lin.pull(g_whole)
     turned = bmm(e, g_sum)
     if at.tol == 0:  # these products have paid for one more of the fixed steps
         g_distances = direct.addcmul(lin.k, dot(turned, e), value=-1)
@@ -96,6 +109,13 @@ def vjp(
     def g_coefficients() -> Tensor:
         return quadratic(e, g_sum)
 
+    def g_ridge() -> Tensor:
+        if not at.normalize:
+            return trace(g_sum)
+        # This rank's rows' part of the overlap of the gradient with ``by_ridge``.
+        overlaps = trace(g_whole).sub(quadratic(e, g_whole), alpha=e.shape[-1])
+        return (lin.shares() * overlaps).sum(-1, keepdim=True)
+
     return {
         "directions": combine(turned, 2 * lin.coefficients, lin.y, g_distances, 2),
         "mass": lambda: g_coefficients() / lin.denominators,
@@ -103,6 +123,7 @@ def vjp(
         "offset": lambda: -lin.by_offset * g_coefficients(),
         "cap": lambda: -lin.by_cap * g_coefficients(),
         "load": lambda: trace(g_sum),
+        "ridge": g_ridge,
     }
 
 
@@ -115,6 +136,7 @@ def jvp(at: Any, outputs: tuple[Tensor, ...], d: Any) -> tuple[Tensor, ...]:
         direct = direct - lin.by_cap * d.cap
     turning = bmm((d.directions * lin.coefficients.unsqueeze(-1)).mT, e)
     d_scatter = lin.push(2 * symmetric(turning) + d.load.unsqueeze(-1) * lin.eye)
+    d_scatter = d_scatter + d.ridge.unsqueeze(-1) * lin.by_ridge()
     moving = 2 * dot(lin.y, d.directions) * lin.sound
     rhs = direct - lin.k * (moving - quadratic(lin.y, d_scatter))
     d_scatter = d_scatter + lin.push(gram(e, lin.solve(rhs, transpose=False)))

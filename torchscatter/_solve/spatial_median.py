@@ -1,8 +1,8 @@
-"""The point with the least total distance to the rows.
+"""The point with the least total distance to the rows, each distance times the row's weight.
 
 Weiszfeld's iteration settles ordinary data in a few cheap steps. It crawls or fails when
 the answer is on or near a row, or when the numbers strain the dtype. So a fit that it leaves is
-tested for lying on the nearest row, and otherwise goes to a dearer iteration that is exact on
+tested for lying on the nearest row, and otherwise goes to a costlier iteration that is exact on
 ties (after Vardi and Zhang, 2000) and works at any magnitude. If even that crawls, as in the
 flat valley of rows that nearly share a line, Newton steps finish the job.
 """
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from .._math import tiled
 from .._math.products import gram, identity, lengths, solve, trace
-from .._math.quantiles import quantile
+from .._math.quantiles import middles, quantile
 from .._runtime import ranks
 from .._runtime.convert import cast, to_device
 from .._runtime.precision import product
@@ -39,42 +39,61 @@ def differs(sizes: Tensor, point: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def centre_rows(
-    x: Tensor, counted: Tensor, tol: float, max_iter: int, group: str | None
+    x: Tensor, counted: Tensor, weights: Tensor | None, tol: float, max_iter: int, group: str | None
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """The median ``(b, p)`` of finite rows, the rows less the median, and the residual ``(b,)``."""
+    """The median ``(b, p)`` of finite rows, the rows less the median, and the residual ``(b,)``.
+
+    ``weights`` are zero where a row is not counted.
+    """
     if x.shape[-1] == 1:
-        return _careful(x, counted, tol, max_iter, group)
+        return _careful(x, counted, weights, tol, max_iter, group)
     if tol == 0:
-        return _in_fixed_steps(x, counted, max_iter, group)
+        return _in_fixed_steps(x, counted, weights, max_iter, group)
     quick = compiled.median if compiled.serves(x, group) else functools.partial(_quick, group)
-    location, centred, residual, statuses = quick(x, counted, tol, max_iter)
-    if hard := [fit for fit, status in enumerate(statuses) if status != Status.CONVERGED]:
+    location, centred, residual, statuses = quick(x, counted, weights, tol, max_iter)
+    hard = [fit for fit, status in enumerate(statuses) if status != Status.CONVERGED]
+    if hard:
         fits = to_device(hard, x)
-        redone = _careful(x[fits], counted[fits], tol, max_iter, group)
+        their_weights = None if weights is None else weights[fits]
+        redone = _careful(x[fits], counted[fits], their_weights, tol, max_iter, group)
         location[fits], centred[fits], residual[fits] = redone
     return location, centred, residual
 
 
+def _weighted(values: Tensor, weights: Tensor | None) -> Tensor:
+    return values if weights is None else values * weights
+
+
 def _quick(
-    group: str | None, x: Tensor, counted: Tensor, tol: float, max_iter: int
+    group: str | None, x: Tensor, counted: Tensor, weights: Tensor | None, tol: float, max_iter: int
 ) -> tuple[Tensor, Tensor, Tensor, Sequence[int]]:
     """Weiszfeld's iteration, which gives up as soon as it slows."""
+    share = counted.to(x.dtype) if weights is None else weights
     # A row whose square is too large spoils the mean, and so sends its fit the careful way.
-    share = counted.to(x.dtype).where(tiled.norms(x) < longest(x.dtype), math.nan).unsqueeze(1)
+    share = share.where(tiled.norms(x) < longest(x.dtype), math.nan).unsqueeze(1)
     total, count = ranks.sum_together(group, torch.bmm(share, x), share.sum(2, keepdim=True))
-    share /= count.clamp_min_(1)
-    unread = unread_steps(x, group, 2)
+    count = torch.threshold(count, 0, 1)
+    share /= count
     policy = Policy(
-        tol, max_iter, group, sharded=False, patient=False, vary_precision=False, unread=unread
+        tol,
+        max_iter,
+        group,
+        sharded=False,
+        patient=False,
+        vary_precision=False,
+        unread=unread_steps(x, group, 2),
     )
-    step = functools.partial(_weiszfeld, centred := tiled.allocate(x, x.dtype), group)
+    centred = tiled.allocate(x, x.dtype)
+    step = functools.partial(_weiszfeld, centred, group)
     solution = iterate(step, (total / count).mT.double(), [x], [share], policy)
-    location, statuses = cast(solution.image, x.dtype).mT, solution.statuses
+    location = cast(solution.image, x.dtype).mT
+    statuses = solution.statuses
     residual = to_device(solution.residuals, x)
-    if Status.STALLED in statuses:  # as when many rows are one, such as an image's background
+    if Status.STALLED in statuses:  # It does when many rows are one, such as an image's background.
         (row,) = _nearest(tiled.norms(x - location).where(counted, math.inf), [x], group)
-        image = _anchored(group, torch.zeros_like(row), *_about(row, x, counted))[0]
-        landed = (image == 0).all(2) & to_device([[s is Status.STALLED] for s in statuses], x)
+        shift, _ = _anchored(group, torch.zeros_like(row), *_about(row, x, counted, weights))
+        stalled = to_device([[status is Status.STALLED] for status in statuses], x)
+        landed = (shift == 0).all(2) & stalled
         location = row.where(landed[..., None], location)
         residual = residual.where(~landed[:, 0], 0)
         pairs = zip(landed[:, 0].tolist(), statuses, strict=True)
@@ -103,45 +122,60 @@ def _weiszfeld(
     offsets = torch.sub(x, rounded, out=scratch[: x.shape[0]])
     weights = (share / tiled.norms(offsets).unsqueeze(1)).where(share != 0, 0)
     pull, total = ranks.sum_together(group, product(weights, offsets), weights.sum(2, True))
-    image = torch.addcdiv(rounded, pull := cast(pull, point.dtype), total)
+    pull = cast(pull, point.dtype)
+    image = torch.addcdiv(rounded, pull, total)
     return Step(image.mT, residual=torch.linalg.vector_norm(pull, dim=2, keepdim=True))
 
 
 def _in_fixed_steps(
-    x: Tensor, counted: Tensor, steps: int, group: str | None
+    x: Tensor, counted: Tensor, weights: Tensor | None, steps: int, group: str | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Start by Weiszfeld's step from the origin, where no far row outweighs the others. Then
     anchor at the row that pulls hardest with its copies, as the background of an image does."""
     # A very far row is brought nearer, which leaves its direction, and so the median, as it is.
     rows = x / (tiled.peaks(x) * (x.shape[2] / longest(x.dtype))).clamp_min_(1).unsqueeze(2)
-    weights = torch.threshold(tiled.norms(rows), shortest(x.dtype), math.inf).reciprocal_()[:, None]
-    pull, total = ranks.sum_together(group, product(weights, rows), weights.sum(2, True))
+    inverses = torch.threshold(tiled.norms(rows), shortest(x.dtype), math.inf).reciprocal_()
+    pulls = _weighted(inverses, weights).unsqueeze(1)
+    pull, total = ranks.sum_together(group, product(pulls, rows), pulls.sum(2, True))
     point = pull / total
     for _ in range(max(1, (steps - 1) // len(_LENGTHS))):
         radii = tiled.norms(rows - point).where(counted, math.inf)
-        (anchor,) = _nearest(radii / _repeats(radii), [rows], group)
-        about, shift = _about(anchor, rows, counted), point - anchor
+        (anchor,) = _nearest(radii / _repeats(radii, weights), [rows], group)
+        about = _about(anchor, rows, counted, weights)
+        shift = point - anchor
         for length in _LENGTHS:
-            before, (shift, total) = shift, _anchored(group, shift, *about, length)
-        point = (anchor + shift).nan_to_num_(0, 0, 0)  # all rows may be 0, or absent
-    # The length of the mean direction. The number of rows is guessed from this rank's.
-    size = counted.sum(1, dtype=torch.float64).clamp_min_(1)
-    size = size if group is None else size * ranks.position(group)[1]
+            before = shift
+            shift, total = _anchored(group, shift, *about, length)
+        point = (anchor + shift).nan_to_num_(0, 0, 0)  # All rows may be 0, or absent.
+    if weights is None:  # The number of rows is guessed from this rank's, which saves a message.
+        size = counted.sum(1, dtype=torch.float64).clamp_min_(1)
+        size = size if group is None else size * ranks.position(group)[1]
+    else:
+        size = torch.threshold(ranks.reduce(weights.sum(1, dtype=torch.float64), group), 0, 1)
+    # This is the length of the mean direction.
     residual = torch.linalg.vector_norm((shift - before) * total, dim=(1, 2)) / size
     return point.squeeze(1), x - point, residual
 
 
-def _repeats(values: Tensor) -> Tensor:
-    """How often each value occurs on this rank."""
-    ordered = values.sort(1).values
-    return torch.searchsorted(ordered, values, right=True) - torch.searchsorted(ordered, values)
+def _repeats(values: Tensor, weights: Tensor | None) -> Tensor:
+    """How often each value occurs on this rank, or with how much weight."""
+    ordered, order = values.sort(1)
+    first = torch.searchsorted(ordered, values)
+    end = torch.searchsorted(ordered, values, right=True)
+    if weights is None:
+        return end - first
+    before = torch.nn.functional.pad(weights.gather(1, order).cumsum(1), (1, 0))
+    return (before.gather(1, end) - before.gather(1, first)).maximum(weights)
 
 
-def _about(anchor: Tensor, rows: Tensor, counted: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The rows less ``anchor``, which of them differ from it, and how many do not."""
+def _about(
+    anchor: Tensor, rows: Tensor, counted: Tensor, weights: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The rows less ``anchor``, the weights of those that differ from it, and that of the rest."""
     offsets = rows - anchor
     others = differs(offsets.abs(), anchor, rows.dtype) & counted
-    return offsets, others[:, None], (counted ^ others).sum(1, dtype=rows.dtype).view(-1, 1, 1)
+    copies = _weighted(counted ^ others, weights).sum(1, dtype=rows.dtype)
+    return offsets, _weighted(others, weights).unsqueeze(1), copies.view(-1, 1, 1)
 
 
 def _anchored(
@@ -169,24 +203,26 @@ def _anchored(
 
 
 def _careful(
-    x: Tensor, counted: Tensor, tol: float, max_iter: int, group: str | None
+    x: Tensor, counted: Tensor, weights: Tensor | None, tol: float, max_iter: int, group: str | None
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Work in float64, about the median of each column, in units of a typical distance."""
     wide = x.double()
     columns = wide.mT.where(counted.unsqueeze(1), math.nan)
-    low, high = quantile(torch.stack([columns, -columns]), 0.5, group).nan_to_num(0).mT
-    pivot = low / 2 - high / 2
+    column_weights = None if weights is None else weights.unsqueeze(1)
+    low, high = middles(columns, group, column_weights).values.nan_to_num(0).mT
+    pivot = low / 2 + high / 2
     offsets = wide - pivot
     if x.shape[-1] == 1:
         return pivot.squeeze(1).to(x.dtype), offsets.to(x.dtype), wide.new_zeros(x.shape[0])
 
     radii = lengths(offsets)
-    unit = quantile(radii.where(counted & (radii > 0), math.nan), 0.5, group)
+    unit = quantile(radii.where(counted & (radii > 0), math.nan), 0.5, group, weights)
     unit = unit.nan_to_num(1.0).unsqueeze(-1)
     # A row this far out pulls with the same unit force however much further it goes.
     scaled = offsets / torch.maximum(unit, 1e-100 * radii.unsqueeze(-1))
     step = functools.partial(_step_with_nearest_exact, x.dtype, group)
-    data = [scaled], [wide, counted]
+    mass = counted.double() if weights is None else weights.double()
+    data = [scaled], [wide, mass]
     policy = Policy(tol, min(max_iter, _CAREFUL_STEPS), group, sharded=False, vary_precision=False)
     solution = iterate(step, wide.new_zeros(len(x), x.shape[-1], 1), *data, policy)
     if set(solution.statuses) != {Status.CONVERGED} and max_iter > _CAREFUL_STEPS:
@@ -209,43 +245,50 @@ def _step_with_nearest_exact(
     dtype: torch.dtype,
     rows: Tensor,
     raw: Tensor,
-    counted: Tensor,
+    mass: Tensor,
 ) -> Step:
     """``_anchored`` at the nearest row. Its extras are that row, and whether it is the median."""
+    counted = mass > 0
     radii = tiled.norms(rows - point.mT).where(counted, math.inf)
     anchor, nearest = _nearest(radii, [rows, raw], group)
     tied = counted & (~differs((raw - nearest).abs_(), nearest, given) | (rows == anchor).all(-1))
-    others, copies = (counted ^ tied).double().unsqueeze(1), tied.double().sum(1).view(-1, 1, 1)
+    others = (mass * ~tied).unsqueeze(1)
+    copies = (mass * tied).sum(1).view(-1, 1, 1)
     shift, total = _anchored(group, point.mT - anchor, rows - anchor, others, copies)
     image = (anchor + shift.nan_to_num_(0)).mT  # there may be no rows
     moved = (image - point).norm(dim=1, keepdim=True)
     resolution = _TIE_ULPS * torch.finfo(dtype).eps * point.norm(dim=1, keepdim=True)
-    count = ranks.reduce(counted.sum(1), group).clamp_min(1).view(-1, 1, 1)
+    count = torch.threshold(ranks.reduce(mass.sum(1), group), 0, 1).view(-1, 1, 1)
     residual = (moved * total / count).where(moved > resolution, 0)
     return Step(image, (nearest, (shift == 0).all(2, keepdim=True)), residual)
 
 
 def _then_newton(first: Callable[..., Step], group: str | None, *args: Any) -> Step:
     """Follow a step with Newton's, searching its line for the least total distance."""
-    step, (_, _, rows, _, counted) = first(*args), args
+    _, _, rows, _, mass = args
+    step = first(*args)
     offsets = rows - step.image.mT
     radii = torch.linalg.vector_norm(offsets, dim=-1)
-    pull = (counted & (radii > 0)) / radii.clamp_min(1e-150)
-    directions = offsets * pull.unsqueeze(-1)
-    spread = ranks.reduce(gram(directions, pull), group)
+    inverses = radii.clamp_min(1e-150).reciprocal().where(radii > 0, 0)
+    directions = offsets * inverses.unsqueeze(-1)
+    spread = ranks.reduce(gram(directions, mass * inverses), group)
+    force = ranks.reduce((directions * mass.unsqueeze(-1)).sum(1), group)
     hessian = (1 + 1e-14) * trace(spread).unsqueeze(-1) * identity(spread) - spread
-    newton = solve(hessian, ranks.reduce(directions.sum(1), group)[..., None])
+    newton = solve(hessian, force.unsqueeze(-1))
     reach = newton.norm(dim=1)
     axis = (newton / reach.unsqueeze(-1)).nan_to_num(0, 0, 0)
 
     along = torch.bmm(offsets, axis).squeeze(-1)
     across = torch.linalg.vector_norm(offsets - along.unsqueeze(-1) * axis.mT, dim=-1)
-    low, width = torch.zeros_like(reach), 4 * reach.nan_to_num(0, 0, 0) * ~step.extras[1][:, 0]
+    landed = step.extras[1][:, 0]
+    low = torch.zeros_like(reach)
+    width = (4 * reach.nan_to_num(0, 0, 0)).where(~landed, 0)
     for _ in range(_BISECTIONS):
         width = width / 2
         past = low + width - along
-        slopes = counted * past / torch.hypot(past, across).clamp_min(1e-150)
-        low = low + width * (ranks.reduce(slopes.sum(-1, keepdim=True), group) < 0)
+        slopes = mass * past / torch.hypot(past, across).clamp_min(1e-150)
+        descending = ranks.reduce(slopes.sum(-1, keepdim=True), group) < 0
+        low = (low + width).where(descending, low)
     return step._replace(image=step.image + low.unsqueeze(-1) * axis)
 
 
@@ -253,10 +296,11 @@ def _nearest(radii: Tensor, tables: list[Tensor], group: str | None) -> list[Ten
     """From each ``(b, n, p)`` table, the row whose radius is the least on any rank."""
     b, n, p = tables[0].shape
     if n:
-        least, place = radii.unsqueeze(2).min(1, keepdim=True)
-        found = [table.gather(1, place.expand(b, 1, p)) for table in tables]
+        least, index = radii.unsqueeze(2).min(1, keepdim=True)
+        found = [table.gather(1, index.expand(b, 1, p)) for table in tables]
     else:
-        least, found = radii.new_full((b, 1, 1), math.inf), [t.new_zeros(b, 1, p) for t in tables]
+        least = radii.new_full((b, 1, 1), math.inf)
+        found = [table.new_zeros(b, 1, p) for table in tables]
     if group is None:
         return found
     rank, size = ranks.position(group)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from narwhals.dependencies import is_pandas_like_dataframe, is_pandas_like_series
 
 
@@ -21,7 +22,8 @@ def by_row(values: Any, data: Any, name: str, strict: bool = False) -> Any:
     """
     if is_pandas_like_dataframe(values) and values.shape[1] == 1:
         values = values.iloc[:, 0]
-    if not is_pandas_like_series(values) or (index := index_of(data)) is None:
+    index = index_of(data)
+    if not is_pandas_like_series(values) or index is None:
         return values
     if values.index.equals(index):
         return values
@@ -34,3 +36,13 @@ def by_row(values: Any, data: Any, name: str, strict: bool = False) -> Any:
         f"The index of {name} has repeated or different labels, so it cannot be matched to the "
         "rows. Give both the same index, or pass its to_numpy() to match by position."
     )
+
+
+def by_label(values: Any, data: Any, name: str) -> Any:
+    """``by_row``, but a Series is matched by position only if its index is 0, 1, 2 and so on."""
+    values = by_row(values, data, name)
+    if not is_pandas_like_series(values) or index_of(data) is None:
+        return values
+    if np.array_equal(values.index, np.arange(len(values))):
+        return values
+    return by_row(values, data, name, strict=True)

@@ -1,4 +1,4 @@
-"""Turn what users pass as data into real floating-point tensors, or say why not."""
+"""Turn what users pass as data into floating-point tensors, or say why not."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,24 +11,44 @@ from .._runtime.compat import is_plain_eager
 from .._runtime.inline import is_inline
 from . import frames
 from .frames import Columns
-from .index import by_row, index_of
+from .index import by_label, by_row, index_of
 
 MAX_FEATURES = 16_384
 
 
-def as_tensor(data: Any, name: str = "x", columns: Columns = None) -> Tensor:
-    """A dense tensor, of these ``columns`` if it has labels. Integers become float64."""
+def as_tensor(
+    data: Any, name: str = "x", columns: Columns = None, allow_complex: bool = False
+) -> Tensor:
+    """A dense tensor, of these ``columns`` if it has labels.
+
+    Integers become float64, or float32 on a device that has no float64.
+    """
     if not isinstance(data, Tensor):
         data = torch.from_numpy(_as_array(data, name, columns))
     if data.layout != torch.strided or data.is_nested:
         raise TypeError(
             f"{name} is sparse or nested. Pass {name}.to_dense(), or a padded tensor and a mask."
         )
-    if data.is_complex():
+    if data.is_complex() and allow_complex:
+        return data.resolve_conj()
+    refuse_complex(data, name)
+    if data.is_floating_point():
+        return data
+    return data.to(torch.float32 if data.device.type == "mps" else torch.float64)
+
+
+def refuse_complex(data: Any, name: str = "x") -> None:
+    """Raise if a tensor or an array is complex, before a cast can drop its imaginary part."""
+    if isinstance(data, Tensor):
+        is_complex = data.is_complex()
+    else:
+        is_complex = getattr(getattr(data, "dtype", None), "kind", None) == "c"
+    if is_complex:
         raise TypeError(
-            f"{name} is complex. Pass its real and imaginary parts as separate features."
+            f"{name} is complex, but must be real here. Only the rows of the scatter estimators, "
+            "whiten and mahalanobis may be complex. Elsewhere, pass the real and imaginary parts "
+            "as separate features."
         )
-    return data if data.is_floating_point() else data.double()
 
 
 def is_floating_tensor(data: Any) -> bool:
@@ -40,18 +60,20 @@ def _as_array(data: Any, name: str, columns: Columns) -> np.ndarray:
     if hasattr(type(data), "toarray"):
         raise TypeError(f"{name} is sparse. Pass {name}.toarray().")
     array = frames.values_of(data, name, columns)
-    dtype: Any = np.complex128 if array.dtype.kind == "c" else np.float64
-    if array.dtype.kind == "f" and array.dtype.itemsize <= 4:
+    dtype: Any = np.float64
+    if array.dtype.kind == "c":
+        dtype = np.complex64 if array.dtype.itemsize <= 8 else np.complex128
+    elif array.dtype.kind == "f" and array.dtype.itemsize <= 4:
         dtype = np.float32
     array = np.require(array, dtype, ["C", "W", "A"])
     return array.copy() if min(array.strides, default=0) < 0 else array
 
 
-def as_sample(data: Any) -> Tensor:
+def as_sample(data: Any, allow_complex: bool = False) -> Tensor:
     """Rows to fit: ``(..., n, p)``."""
     if len(getattr(data, "shape", ())) > 1:
         check_feature_count(data.shape[-1])  # before any copy is made
-    x = as_tensor(data)
+    x = as_tensor(data, allow_complex=allow_complex)
     if x.ndim < 2:
         raise ValueError(
             f"x must have shape (..., rows, features), got {tuple(x.shape)}. "
@@ -63,7 +85,8 @@ def as_sample(data: Any) -> Tensor:
 
 def as_square(data: Any, name: str, columns: Columns = None) -> Tensor:
     """Matrices: ``(..., p, p)``. Both axes of a labelled one take the order of ``columns``."""
-    matrix, labels = as_tensor(data, name, columns), frames.columns_of(data)
+    matrix = as_tensor(data, name, columns)
+    labels = frames.columns_of(data)
     if labels and len(matrix) == len(labels) == len(set(labels)):
         index = () if index_of(data) is None else tuple(map(str, index_of(data)))
         rows = index if set(index) == set(labels) else labels
@@ -73,9 +96,9 @@ def as_square(data: Any, name: str, columns: Columns = None) -> Tensor:
     return matrix.to(working_dtype(matrix.dtype))
 
 
-def as_rows(data: Any, width: int, columns: Columns) -> Tensor:
+def as_rows(data: Any, width: int, columns: Columns, allow_complex: bool = False) -> Tensor:
     """Rows to transform: ``(..., width)``. Labelled features are put in the fitted order."""
-    x = as_tensor(data, columns=columns)
+    x = as_tensor(data, columns=columns, allow_complex=allow_complex)
     check_width(tuple(x.shape), width)
     return x
 
@@ -117,6 +140,32 @@ def as_mask(
     return broadcast(mask.to(like.device, torch.bool), shape, "mask", "one flag a row")
 
 
+def as_sample_weight(
+    sample_weight: Any,
+    shape: Sequence[int],
+    like: Tensor,
+    data: Any = None,
+    along_rows: bool = False,
+) -> Tensor:
+    """Weights, broadcast to one for each row of ``data``, on the device of ``like``.
+
+    They keep their own dtype, which may hold ratios that the rows' cannot. Their values are
+    checked by the fit, in ``_fit/sample_weights.py``. ``along_rows`` says that the last axis holds
+    all the rows of a fit, so that one weight for the whole axis can only be a mistake.
+    """
+    if not isinstance(sample_weight, Tensor):
+        sample_weight = by_label(sample_weight, data, "sample_weight")
+    weights = as_tensor(sample_weight, "sample_weight").to(like.device)
+    if weights.shape == shape:
+        return weights
+    if weights.ndim == 0 or (along_rows and weights.shape[-1] != shape[-1]):
+        raise ValueError(
+            f"sample_weight must have shape {tuple(shape)}, one weight a row, but has shape "
+            f"{tuple(weights.shape)}."
+        )
+    return broadcast(weights, shape, "sample_weight", "one weight a row")
+
+
 def broadcast(value: Tensor, shape: Sequence[int], name: str, meaning: str) -> Tensor:
     """Expand ``value`` to ``shape``, or say what was expected."""
     pairs = zip(reversed(value.shape), reversed(shape), strict=False)
@@ -127,6 +176,8 @@ def broadcast(value: Tensor, shape: Sequence[int], name: str, meaning: str) -> T
     return value.expand(shape)
 
 
-def working_dtype(dtype: torch.dtype) -> torch.dtype:
-    """Half precision is computed in float32."""
+def working_dtype(dtype: torch.dtype, keep_complex: bool = False) -> torch.dtype:
+    """Half precision is computed in float32, or in complex64."""
+    if keep_complex:
+        return torch.complex128 if dtype == torch.complex128 else torch.complex64
     return torch.float64 if dtype == torch.float64 else torch.float32

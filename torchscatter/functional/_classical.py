@@ -3,14 +3,16 @@
 import math
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from .. import _options
 from .._estimate import ScatterEstimate
 from .._fit import estimator as core
 from .._fit.estimator import Coefficients, row_weights
-from .._fit.weights import Tyler, Weight, as_weight
-from .._math.matmul import bmm
+from .._fit.scale import typical_radius
+from .._fit.weights import Tyler, Weight
+from .._math.products import gram
 from .._runtime.compat import replace
 from .._runtime.precision import without_autocast
 from .._solve.diagnosis import require
@@ -21,17 +23,37 @@ _TYLER = Coefficients(Tyler())
 
 
 def tyler(
-    x: Any, *, center: str | Tensor | None = "median", mask: Any = None, **solver: Any
+    x: Any,
+    *,
+    center: str | Tensor | None = "median",
+    mask: Any = None,
+    sample_weight: Any = None,
+    **solver: Any,
 ) -> ScatterEstimate:
     """Tyler's M-estimator (TME): ``V = (p / n) sum_i x_i x_i' / (x_i' V^-1 x_i)`` at trace ``p``.
 
     Args:
-        x: ``(..., n, p)``, with ``n > p``.
+        x: ``(..., n, p)``, real or complex, with ``n > p``.
         center: As in ``robust_scatter``.
         mask: As in ``robust_scatter``.
+        sample_weight: As in ``robust_scatter``.
         **solver: ``tol``, ``max_iter``, ``start`` and ``stop``, as in ``robust_scatter``.
+
+    Returns:
+        A ``ScatterEstimate``.
+
+    Shape:
+        ``x`` is ``(..., n, p)``, and the estimate's ``scatter`` is ``(..., p, p)``.
+
+    Example:
+        >>> import torch
+        >>> import torchscatter as ts
+        >>> x = torch.randn(500, 3, generator=torch.Generator().manual_seed(0))
+        >>> est = ts.functional.tyler(x)
+        >>> round(est.scatter.trace().item(), 3)
+        3.0
     """
-    problem = Problem(x, center, mask, solver)
+    problem = Problem(x, center, mask, solver, sample_weight=sample_weight, allow_complex=True)
     with without_autocast(problem.x):
         sample = problem.split()
         fit = core.solve(sample, _TYLER, problem.solver)
@@ -44,23 +66,41 @@ def maronna(
     weight: str | Weight = "t",
     center: str | Tensor | None = "median",
     mask: Any = None,
+    sample_weight: Any = None,
     **solver: Any,
 ) -> ScatterEstimate:
     """Maronna's M-estimator: ``V = mean_i w(x_i' V^-1 x_i) x_i x_i'``, not normalised.
 
     Args:
-        x: ``(..., n, p)``, with ``n > p``.
+        x: ``(..., n, p)``, real or complex, with ``n > p``.
         weight: A Huber or t weight with ``kappa > p``.
         center: As in ``robust_scatter``.
         mask: As in ``robust_scatter``.
+        sample_weight: As in ``robust_scatter``.
         **solver: As in ``tyler``.
+
+    Returns:
+        A ``ScatterEstimate``, whose ``scatter`` is ``V`` in the squared units of the rows.
+
+    Shape:
+        ``x`` is ``(..., n, p)``, and the estimate's ``scatter`` is ``(..., p, p)``.
+
+    Example:
+        >>> import torch
+        >>> import torchscatter as ts
+        >>> x = torch.randn(500, 3, generator=torch.Generator().manual_seed(0))
+        >>> est = ts.functional.maronna(x, weight="huber")
+        >>> bool((est.covariance - torch.eye(3)).abs().max() < 0.3)
+        True
     """
-    problem, weight = Problem(x, center, mask, solver), as_weight(weight)
+    problem = Problem(x, center, mask, solver, sample_weight=sample_weight, allow_complex=True)
+    weight = problem.weight(weight)
     with without_autocast(problem.x):
         sample = problem.split()
         # The estimator is scale equivariant, so solve where the identity is a fair start.
-        unit = core.typical_radius(sample, None).detach()
-        fit = core.solve_unnormalized(sample, terms := Coefficients(weight, unit), problem.solver)
+        unit = typical_radius(sample, problem.solver).detach()
+        terms = Coefficients(weight, unit)
+        fit = core.solve_unnormalized(sample, terms, problem.solver)
         weights = row_weights(sample, fit, terms)
         size = unit.square().where(fit.usable, 1)
         fit = replace(fit, scatter=fit.scatter * size.unsqueeze(-1), scale=fit.scale / size)
@@ -74,6 +114,7 @@ def lnsmi(
     pilot: str = "tyler",
     center: str | Tensor | None = "median",
     mask: Any = None,
+    sample_weight: Any = None,
     **solver: Any,
 ) -> ScatterEstimate:
     """Diagonally loaded normalised sample matrix inversion (Chen, Wiesel and Hero, 2011).
@@ -87,26 +128,43 @@ def lnsmi(
         pilot: For ``"auto"``: ``"tyler"``, which needs ``n > p``, or ``"spatial_sign"``.
         center: As in ``robust_scatter``.
         mask: As in ``robust_scatter``.
+        sample_weight: As in ``robust_scatter``.
         **solver: As in ``tyler``.
+
+    Returns:
+        A ``ScatterEstimate``.
+
+    Shape:
+        ``x`` is ``(..., n, p)``, and the estimate's ``scatter`` is ``(..., p, p)``.
+
+    Example:
+        >>> import torch
+        >>> import torchscatter as ts
+        >>> x = torch.randn(500, 3, generator=torch.Generator().manual_seed(0))
+        >>> est = ts.functional.lnsmi(x, shrinkage=0.25)
+        >>> est.ridge
+        tensor(0.2500)
     """
-    problem = Problem(x, center, mask, solver)
+    problem = Problem(x, center, mask, solver, sample_weight=sample_weight, allow_complex=True)
     _options.choice("pilot", pilot, ("tyler", "spatial_sign"))
     with without_autocast(problem.x):
         sample = problem.split()
+        total_weight = torch.threshold(sample.off_centre_weight, 0, 1)
         if not _options.is_auto(shrinkage):
             rho = problem.per_fit("shrinkage", shrinkage, hint=" or 'auto'")
-        elif pilot == "tyler":
-            rho = _chen_wiesel_hero(core.solve(sample, _TYLER, problem.solver).scatter, sample.size)
         else:
-            signs = bmm(sample.directions.mT, sample.directions)
-            rho = _chen_wiesel_hero(
-                signs * (problem.p / sample.size.clamp_min(1))[..., None], sample.size
-            )
+            if pilot == "tyler":
+                first = core.solve(sample, _TYLER, problem.solver).scatter
+            else:
+                shares = sample.weighted(sample.off_centre / total_weight)
+                first = problem.p * gram(sample.directions, shares)
+            rho = _chen_wiesel_hero(first, sample.size)
         fit = core.solve(sample, replace(_TYLER, gain=1 - rho, load=rho), problem.solver)
-        # The identity's share of the scatter, once that is back at trace p.
-        weighed = (sample.off_centre / fit.distances.where(sample.off_centre, 1)).sum(1, True)
-        floor = rho / (rho + (1 - rho) * weighed / sample.size.clamp_min(1)).clamp_min(1e-30)
-        fit = replace(problem.with_true_scale(replace(fit, ridge=floor)), ridge=rho)
+        # This is the identity's share of the scatter, once that is back at trace p.
+        inverses = sample.off_centre / fit.distances.where(sample.off_centre, 1)
+        mean_inverse = sample.weighted(inverses).sum(1, keepdim=True) / total_weight
+        floor = rho / (rho + (1 - rho) * mean_inverse).clamp_min(1e-30)
+        fit = replace(problem.with_true_scale(replace(fit, ridge=floor), sample.rows), ridge=rho)
         return problem.estimate(fit, row_weights(sample, fit, _TYLER))
 
 
@@ -116,6 +174,22 @@ def lnsmi_shrinkage(pilot: Any, n: int) -> Tensor:
     With ``T = tr(pilot^2)`` and ``n`` rows it is, clamped to ``[0, 1]``,
 
         (p^2 + (1 - 2/p) T) / ((p^2 - n p - 2 n) + (n + 1 + 2 (n - 1) / p) T)
+
+    Args:
+        pilot: A first estimate of the scatter, which must be real.
+        n: The number of rows behind it.
+
+    Returns:
+        The shrinkage ``rho`` for ``lnsmi``.
+
+    Shape:
+        ``pilot`` is ``(..., p, p)``, and the result ``(...)``.
+
+    Example:
+        >>> import torch
+        >>> import torchscatter as ts
+        >>> ts.functional.lnsmi_shrinkage(torch.eye(3), n=100)  # A round pilot is shrunk in full.
+        tensor(1.)
     """
     matrix = inputs.as_square(pilot, "pilot")
     return _chen_wiesel_hero(matrix, _options.count("n", n)).squeeze(-1)
@@ -136,6 +210,7 @@ def regularized_tyler(
     beta: float | Tensor | None = None,
     center: str | Tensor | None = "median",
     mask: Any = None,
+    sample_weight: Any = None,
     **solver: Any,
 ) -> ScatterEstimate:
     """Regularised Tyler (RegTYL): ``V = beta (p / n) sum_i x_i x_i' / (x_i' V^-1 x_i) + rho I``.
@@ -148,13 +223,27 @@ def regularized_tyler(
         beta: By default ``1 - rho``, which gives ``tr V^-1 = p``.
         center: As in ``robust_scatter``.
         mask: As in ``robust_scatter``.
+        sample_weight: As in ``robust_scatter``.
         **solver: As in ``tyler``.
+
+    Returns:
+        A ``ScatterEstimate``, whose ``ridge`` is ``rho``.
+
+    Shape:
+        ``x`` is ``(..., n, p)``, and the estimate's ``scatter`` is ``(..., p, p)``.
+
+    Example:
+        >>> import torch
+        >>> import torchscatter as ts
+        >>> x = torch.randn(500, 3, generator=torch.Generator().manual_seed(0))
+        >>> est = ts.functional.regularized_tyler(x, shrinkage=0.25)
+        >>> round(est.scatter.inverse().trace().item(), 2)
+        3.0
     """
-    problem = Problem(x, center, mask, solver)
+    problem = Problem(x, center, mask, solver, sample_weight=sample_weight, allow_complex=True)
     rho = problem.per_fit("shrinkage", shrinkage, 1 if beta is None else math.inf)
-    return _loaded(
-        problem, Tyler(), 1 - rho if beta is None else problem.per_fit("beta", beta), rho
-    )
+    gain = 1 - rho if beta is None else problem.per_fit("beta", beta)
+    return _loaded(problem, Tyler(), gain, rho)
 
 
 def kullback_leibler(
@@ -164,6 +253,7 @@ def kullback_leibler(
     weight: str | Weight = "tyler",
     center: str | Tensor | None = "median",
     mask: Any = None,
+    sample_weight: Any = None,
     **solver: Any,
 ) -> ScatterEstimate:
     """The M-estimator penalised by ``penalty * (tr V^-1 + log det V)``, not normalised.
@@ -176,11 +266,26 @@ def kullback_leibler(
         weight: As in ``robust_scatter``. It sees the rows in their own units.
         center: As in ``robust_scatter``.
         mask: As in ``robust_scatter``.
+        sample_weight: As in ``robust_scatter``.
         **solver: As in ``tyler``.
+
+    Returns:
+        A ``ScatterEstimate``, whose ``ridge`` is ``penalty / (1 + penalty)``.
+
+    Shape:
+        ``x`` is ``(..., n, p)``, and the estimate's ``scatter`` is ``(..., p, p)``.
+
+    Example:
+        >>> import torch
+        >>> import torchscatter as ts
+        >>> x = torch.randn(500, 3, generator=torch.Generator().manual_seed(0))
+        >>> est = ts.functional.kullback_leibler(x, penalty=1.0)
+        >>> est.ridge
+        tensor(0.5000)
     """
-    problem = Problem(x, center, mask, solver)
+    problem = Problem(x, center, mask, solver, sample_weight=sample_weight, allow_complex=True)
     gain = 1 / (1 + problem.per_fit("penalty", penalty, math.inf))
-    return _loaded(problem, as_weight(weight), gain, 1 - gain)
+    return _loaded(problem, problem.weight(weight), gain, 1 - gain)
 
 
 def _loaded(problem: Problem, weight: Weight, gain: Tensor, load: Tensor) -> ScatterEstimate:
@@ -198,6 +303,6 @@ def _loaded(problem: Problem, weight: Weight, gain: Tensor, load: Tensor) -> Sca
             gain = gain * core.share_off_centre(sample)
         terms = Coefficients(weight, gain=gain, load=load, normalize=False)
         fit = core.solve(sample, terms, problem.solver)
-        return problem.estimate(
-            problem.with_true_scale(replace(fit, ridge=load)), row_weights(sample, fit, terms)
-        )
+        weights = row_weights(sample, fit, terms)
+        fit = problem.with_true_scale(replace(fit, ridge=load), sample.rows)
+        return problem.estimate(fit, weights)

@@ -18,7 +18,12 @@ from ._robust import robust_scatter
 
 
 def sample_covariance(
-    x: Any, *, center: str | Tensor | None = "mean", ridge: float | str = 0.0, mask: Any = None
+    x: Any,
+    *,
+    center: str | Tensor | None = "mean",
+    ridge: float | Tensor | str = 0.0,
+    mask: Any = None,
+    sample_weight: Any = None,
 ) -> ScatterEstimate:
     """The sample covariance (SCM): ``covariance = mean_i x_i x_i'`` of the centred rows.
 
@@ -27,8 +32,25 @@ def sample_covariance(
         center: ``"mean"``, ``None`` for a known mean of zero, or a point.
         ridge: As in ``robust_scatter``. A singular covariance is an error without it.
         mask: As in ``robust_scatter``.
+        sample_weight: As in ``robust_scatter``.
+
+    Returns:
+        A ``ScatterEstimate``.
+
+    Shape:
+        ``x`` is ``(..., n, p)``, and the estimate's ``scatter`` is ``(..., p, p)``.
+
+    Example:
+        >>> import torch
+        >>> import torchscatter as ts
+        >>> x = torch.randn(500, 3, generator=torch.Generator().manual_seed(0))
+        >>> est = ts.functional.sample_covariance(x)
+        >>> torch.allclose(est.covariance, x.T.cov(correction=0), atol=1e-5)
+        True
     """
-    problem = Problem(x, center, mask, named_center="mean")
+    problem = Problem(
+        x, center, mask, named_center="mean", sample_weight=sample_weight, allow_complex=True
+    )
     with without_autocast(problem.x):
         sample = problem.split()
         fit = core.moments(sample, problem.solver, problem.ridge(sample, ridge))
@@ -40,17 +62,48 @@ def spatial_sign_covariance(
     *,
     weight: str | Weight = "tyler",
     center: str | Tensor | None = "median",
-    ridge: float | str = 0.0,
+    ridge: float | Tensor | str = 0.0,
     data_scale: float | str = "auto",
     mask: Any = None,
+    sample_weight: Any = None,
 ) -> ScatterEstimate:
     """The spatial sign covariance: ``mean_i w(|x_i|^2) x_i x_i'`` at trace ``p``.
 
     Tyler's weight gives the SSCM, and any other a generalised SSCM. This is
-    ``robust_scatter`` at ``alpha = 1``, and the arguments are the same.
+    ``robust_scatter`` at ``alpha = 1``.
+
+    Args:
+        x: ``(..., n, p)``.
+        weight: As in ``robust_scatter``.
+        center: As in ``robust_scatter``.
+        ridge: As in ``robust_scatter``.
+        data_scale: As in ``robust_scatter``.
+        mask: As in ``robust_scatter``.
+        sample_weight: As in ``robust_scatter``.
+
+    Returns:
+        A ``ScatterEstimate``.
+
+    Shape:
+        ``x`` is ``(..., n, p)``, and the estimate's ``scatter`` is ``(..., p, p)``.
+
+    Example:
+        >>> import torch
+        >>> import torchscatter as ts
+        >>> x = torch.randn(500, 3, generator=torch.Generator().manual_seed(0))
+        >>> est = ts.functional.spatial_sign_covariance(x)
+        >>> round(est.scatter.trace().item(), 3)
+        3.0
     """
     return robust_scatter(
-        x, alpha=1.0, weight=weight, center=center, ridge=ridge, data_scale=data_scale, mask=mask
+        x,
+        alpha=1.0,
+        weight=weight,
+        center=center,
+        ridge=ridge,
+        data_scale=data_scale,
+        mask=mask,
+        sample_weight=sample_weight,
     )
 
 
@@ -61,6 +114,7 @@ def efron_morris(
     beta: float | Tensor | None = None,
     center: str | Tensor | None = "mean",
     mask: Any = None,
+    sample_weight: Any = None,
 ) -> Tensor:
     """The Efron-Morris precision estimate ``beta S^-1 + alpha I``, as ``(..., p, p)``.
 
@@ -68,19 +122,34 @@ def efron_morris(
     estimated. The defaults are those of Efron and Morris (1976).
 
     Args:
-        x: ``(..., n, p)``.
+        x: ``(..., n, p)``, real.
         alpha: At least 0. By default ``(p^2 + p - 2) / (n tr S)``.
         beta: At least 0. By default ``(m - p - 1) / n``, which must be positive.
         center: As in ``sample_covariance``.
         mask: As in ``robust_scatter``.
+        sample_weight: As in ``robust_scatter``.
+
+    Returns:
+        The estimate of the inverse covariance.
+
+    Shape:
+        ``x`` is ``(..., n, p)``, and the result ``(..., p, p)``.
+
+    Example:
+        >>> import torch
+        >>> import torchscatter as ts
+        >>> x = torch.randn(500, 3, generator=torch.Generator().manual_seed(0))
+        >>> precision = ts.functional.efron_morris(x)
+        >>> bool((precision - torch.eye(3)).abs().max() < 0.3)
+        True
     """
-    problem = Problem(x, center, mask, named_center="mean")
+    problem = Problem(x, center, mask, named_center="mean", sample_weight=sample_weight)
     p = problem.p
     with without_autocast(problem.x):
         sample = problem.split()
         fit = core.moments(sample, problem.solver, problem.ridge(sample, 0.0))
         covariance = fit.scatter * fit.scale.unsqueeze(-1)
-        n = sample.counted.sum(-1, keepdim=True).clamp_min(1).to(covariance.dtype)
+        n = sample.rows.clamp_min(1)
         if beta is None:
             gain = (n - p - (2 if isinstance(center, str) else 1)) / n
             gain = require(

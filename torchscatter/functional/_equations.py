@@ -10,7 +10,7 @@ from .. import _options
 from .._estimate import ScatterEstimate
 from .._fit import estimator as core
 from .._fit.estimator import Coefficients, row_weights
-from .._fit.weights import Weight, as_weight
+from .._fit.weights import Weight
 from .._runtime.compat import replace
 from .._runtime.precision import without_autocast
 from .._solve.diagnosis import require
@@ -25,6 +25,7 @@ def unnormalized_scatter(
     weight: str | Weight = "t",
     center: str | Tensor | None = "median",
     mask: Any = None,
+    sample_weight: Any = None,
     **solver: Any,
 ) -> ScatterEstimate:
     """Solve ``V = mean_i w(x_i' Omega x_i) x_i x_i'``, with rows in their own units.
@@ -38,15 +39,30 @@ def unnormalized_scatter(
         weight: As in ``robust_scatter``.
         center: As in ``robust_scatter``.
         mask: As in ``robust_scatter``.
+        sample_weight: As in ``robust_scatter``.
         **solver: As in ``tyler``.
+
+    Returns:
+        A ``ScatterEstimate``, whose ``scatter`` is ``V``.
+
+    Shape:
+        ``x`` is ``(..., n, p)``, and the estimate's ``scatter`` is ``(..., p, p)``.
 
     Raises:
         ValueError: So many rows are on the centre that there is no solution.
+
+    Example:
+        >>> import torch
+        >>> import torchscatter as ts
+        >>> x = torch.randn(500, 3, generator=torch.Generator().manual_seed(0))
+        >>> est = ts.functional.unnormalized_scatter(x, alpha=0.1)
+        >>> est.converged
+        tensor(True)
     """
-    problem = Problem(x, center, mask, solver)
+    problem = Problem(x, center, mask, solver, sample_weight=sample_weight, allow_complex=True)
     convex = _options.choice("form", form, ("additive", "convex")) == "convex"
     shift = problem.per_fit("alpha", alpha, 1 if convex else math.inf)
-    return _solve(problem, as_weight(weight), 1 - shift if convex else 1.0, shift, convex)
+    return _solve(problem, problem.weight(weight), 1 - shift if convex else 1.0, shift, convex)
 
 
 def renyi(
@@ -56,6 +72,7 @@ def renyi(
     weight: str | Weight = "tyler",
     center: str | Tensor | None = "median",
     mask: Any = None,
+    sample_weight: Any = None,
     **solver: Any,
 ) -> ScatterEstimate:
     """The Renyi-penalised M-estimator, whose precision is the result's ``shrunk_precision``.
@@ -71,12 +88,27 @@ def renyi(
         weight: As in ``robust_scatter``. It sees the rows in their own units.
         center: As in ``robust_scatter``.
         mask: As in ``robust_scatter``.
+        sample_weight: As in ``robust_scatter``.
         **solver: As in ``tyler``.
+
+    Returns:
+        A ``ScatterEstimate``.
+
+    Shape:
+        ``x`` is ``(..., n, p)``, and the estimate's ``scatter`` is ``(..., p, p)``.
+
+    Example:
+        >>> import torch
+        >>> import torchscatter as ts
+        >>> x = torch.randn(500, 3, generator=torch.Generator().manual_seed(0))
+        >>> est = ts.functional.renyi(x, order=2.0)
+        >>> est.alpha
+        tensor(0.5000)
     """
-    problem = Problem(x, center, mask, solver)
+    problem = Problem(x, center, mask, solver, sample_weight=sample_weight, allow_complex=True)
     orders = problem.per_fit("order", order, math.inf)
     slope = 1 / require(orders, orders > 0, "order must be positive.")
-    return _solve(problem, as_weight(weight), slope, 1 - slope, convex=True)
+    return _solve(problem, problem.weight(weight), slope, 1 - slope, convex=True)
 
 
 def _solve(

@@ -53,7 +53,7 @@ class Blocks {
 #ifdef __SANITIZE_ADDRESS__
   static constexpr std::size_t kMostBytes = 0;  // so that a stale pointer is caught
 #else
-  static constexpr std::size_t kMostBytes = 64 << 20;
+  static constexpr std::size_t kMostBytes = 256 << 20;
 #endif
   static constexpr std::size_t kMostBlocks = 64, kHuge = 4 << 20;
   static constexpr std::align_val_t kCacheLine{64};

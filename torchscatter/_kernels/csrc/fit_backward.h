@@ -3,7 +3,7 @@
 // For centred rows z with squares t, whitened rows w = W z with squares m, and u = w / |w|:
 //
 //     D_i = max((1 - alpha) m_i + alpha t_i + softening, threshold)
-//     V   = sum_i c_i z_i z_i' + ridge I,    c_i proportional to 1 / D_i, at trace p
+//     V   = sum_i c_i z_i z_i' + ridge I,    c_i proportional to mass_i / D_i, at trace p
 //
 // The gradient of V is written W' G W. With v_i = m_i times the gradient of m_i,
 //
@@ -11,7 +11,7 @@
 //     l   = <G, W (V - ridge I) W'> / ((1 - ridge) p)        the part that the trace undoes
 //     gradient of log D_i = -c_i (m_i u_i' G u_i - l t_i)
 //
-// which closes into the system of adjoint.h.
+// which closes into the system of adjoint.h. The gradient of log mass_i is minus that of log D_i.
 #pragma once
 
 #include "adjoint.h"
@@ -32,7 +32,8 @@ class FitGradient {
         distances_(padded_),
         coefficients_(padded_),
         inverses_(padded_),
-        along_(padded_) {}
+        along_(padded_),
+        g_mass_(call.of_fit<double>("g_sample_weight", k) ? padded_ : 0, 0) {}
 
   Status run() {
     const Cholesky factor(rows_.team, Square::from(call_.of_fit<T>("scatter", k_), p_));
@@ -44,6 +45,7 @@ class FitGradient {
     const double ridge = *call_.of_fit<T>("ridge", k_);
     const Square w = factor.template whitener<double>(), upper = factor.upper();
     Square spent = product(rows_.team, w.factors(Factors<double>::kLower), transpose(w));
+    const Square white_identity = spent.as<double>();  // W W'
     spent.scale_and_shift(-ridge / ((1 - ridge) * p_), 1 / ((1 - ridge) * p_));
     const T* given = call_.of_fit<T>("g_scatter", k_);
     Square g(p_,
@@ -58,7 +60,11 @@ class FitGradient {
     if (status != kConverged) return status;
     const Square back = white_.gram_by(system.rhs.get());
     g = Square(p_, [&](Index i, Index j) { return g[i][j] - back[i][j]; });
-    return through_centre(through_equation(g, overlap(g, spent), system.rhs.get()));
+    const double level = overlap(g, spent);
+    through_ridge(overlap(g, white_identity) - p_ * level);
+    const Status outcome = through_centre(through_equation(g, level, system.rhs.get()));
+    write_weight_gradient();
+    return outcome;
   }
 
  private:
@@ -85,13 +91,9 @@ class FitGradient {
   // The coefficients, and 1 / D, which is made negative where D is capped.
   void weigh_rows() {
     const T *active = sample_.active.get(), *squares = sample_.squares.get(), alpha = sample_.alpha;
-    unit_ = sample_.data_scale;
-    if (sample_.finds_unit()) {
-      const Buffer<T> radii = sample_.radii(padded_);
-      const Middle<T> middle(radii.get(), active, padded_);
-      unit_ = middle.value() / std::sqrt(sample_.chi_square);
-      unit_shares_ = middle.shares(radii.get(), active, padded_, false);
-    }
+    sample_.weigh_active_rows();
+    const T* mass = sample_.mass();
+    unit_ = sample_.unit(&unit_sensitivity_);
     const T softening = sample_.softening * unit_ * unit_,
             threshold = sample_.threshold * unit_ * unit_;
     const double size = rows_.sum(1, [&](Index, Index first, double* sums) {
@@ -99,24 +101,57 @@ class FitGradient {
       for (Index i = first; i < first + length_; ++i) {
         const T free =
             (1 - alpha) * distances_[i] + alpha * squares[i] + softening + (1 - active[i]);
-        coefficients_[i] = active[i] / larger(free, threshold);
-        inverses_[i] = free < threshold ? -coefficients_[i] : coefficients_[i];
+        const T inverse = active[i] / larger(free, threshold);
+        coefficients_[i] = mass[i] * inverse;
+        inverses_[i] = free < threshold ? -inverse : inverse;
       }
       sums[0] += dot(&coefficients_[first], squares + first, length_);
     })[0];
-    const T gain = (1 - double{*call_.of_fit<T>("ridge", k_)}) * p_ / size;
+    gain_ = (1 - double{*call_.of_fit<T>("ridge", k_)}) * p_ / size;
     SIMD
-    for (Index i = 0; i < padded_; ++i) coefficients_[i] *= gain;
+    for (Index i = 0; i < padded_; ++i) coefficients_[i] *= gain_;
+  }
+
+  bool wants_weights() const { return g_mass_.get(); }
+
+  // Add what the weights get through the logarithm of a typical value.
+  void through_typical(const Sensitivity<T>& sensitivity, T g_logarithm) const {
+    if (!wants_weights()) return;
+    SIMD
+    for (Index i = 0; i < padded_; ++i) g_mass_[i] += g_logarithm * sensitivity.to_weights[i];
+  }
+
+  // An automatic ridge follows the weights by their effective number, except in training.
+  void through_ridge(double by_equation) const {
+    const T* g_result = call_.of_fit<T>("g_used_ridge", k_);
+    const double g_ridge = by_equation + (g_result ? *g_result : 0);
+    *call_.of_fit<T>("g_ridge", k_) = static_cast<T>(g_ridge);
+    if (!wants_weights() || !call_.integer("ridge_follows_weights")) return;
+    const double g_size = g_ridge * auto_ridge_slope(call_, sample_.size.effective(), p_);
+    const T* mass = sample_.mass();
+    for (Index i = 0; g_size != 0 && i < padded_; ++i) {
+      g_mass_[i] += sample_.active[i] * g_size * sample_.size.slope(mass[i]);
+    }
+  }
+
+  void write_weight_gradient() const {
+    if (!wants_weights()) return;
+    double* out = call_.of_fit<double>("g_sample_weight", k_);
+    const double largest = sample_.weights.largest;
+    SIMD
+    for (Index i = 0; i < rows_.n; ++i) out[i] = g_mass_[i] / largest;
   }
 
   Adjoint<T> adjoint_system(const Square& g, const Square& spent) const {
-    const T *active = sample_.active.get(), *m = distances_.get();
-    const T g_median = *call_.of_fit<T>("g_scale", k_) / sample_.chi_square;
-    Adjoint<T> system{
-        g_median == 0
-            ? Buffer<T>(padded_, 0)
-            : Middle<T>(m, active, padded_).shares(m, active, padded_, call_.integer("training")),
-        Buffer<T>(padded_), Buffer<T>(padded_)};
+    const T* m = distances_.get();
+    const double scale = *call_.of_fit<T>("scale", k_);
+    const T g_log_scale = *call_.of_fit<T>("g_scale", k_) * scale;
+    Adjoint<T> system{Buffer<T>(padded_, 0), Buffer<T>(padded_), Buffer<T>(padded_)};
+    if (g_log_scale != 0) {
+      Sensitivity<T> sensitivity = sample_.typical(m).sensitivity(scale * sample_.gaussian_square);
+      through_typical(sensitivity, g_log_scale);
+      system.rhs = std::move(sensitivity.to_values);
+    }
     const Matrix<T> by_g = folded<T>(g);
     const T level = overlap(g, spent), slope = 1 - sample_.alpha;
     white_.each([&](Index tile, Index first) {
@@ -126,8 +161,7 @@ class FitGradient {
         const T gain = slope * (m[i] * larger<T>(inverses_[i], 0)) * (m[i] * coefficients_[i]);
         system.gain[i] = gain;
         system.spread[i] = -sample_.squares[i] / m[i];
-        system.rhs[i] =
-            system.rhs[i] * m[i] * g_median - gain * (along_[i] + level * system.spread[i]);
+        system.rhs[i] = system.rhs[i] * g_log_scale - gain * (along_[i] + level * system.spread[i]);
       }
     });
     return system;
@@ -148,6 +182,12 @@ class FitGradient {
       T *forms = space.get(), *own = forms + length_, g_alpha = 0, g_unit = 0;
       multiply_into(turn.factors(), u, length_, turned);
       dot_down<T>(turned, u, p_, length_, forms);
+      if (wants_weights()) {
+        SIMD
+        for (Index i = first; i < first + length_; ++i) {
+          g_mass_[i] += gain_ * std::abs(inverses_[i]) * (m[i] * forms[i - first] - t[i] * level);
+        }
+      }
       SIMD_SUM(g_alpha, g_unit)
       for (Index r = 0; r < length_; ++r) {
         const Index i = first + r;
@@ -166,7 +206,7 @@ class FitGradient {
       }
       multiply_into(whitener_.transposed(Factors<T>::kUpper), Panel<T>(turned), length_, u);
       for (Index j = 0; j < p_; ++j) {
-        const T *added = direct[tile][j], *counted = &sample_.counted[first];
+        const T *added = direct[tile][j], *counted = &sample_.weights.counted[first];
         if (incoming) {
           SIMD
           for (Index r = 0; r < length_; ++r) u[j][r] += added[r] * counted[r];
@@ -178,10 +218,12 @@ class FitGradient {
     });
     *call_.of_fit<T>("g_alpha", k_) = static_cast<T>(sums[p_]);
     if (sample_.finds_unit()) {
-      const T g_radius = 2 * unit_ * sums[p_ + 1] / std::sqrt(sample_.chi_square);
+      const T g_log_square = unit_ * unit_ * sums[p_ + 1];
+      through_typical(unit_sensitivity_, g_log_square);
       SIMD
       for (Index i = 0; i < padded_; ++i) {
-        along_[i] += g_radius * unit_shares_[i] / std::sqrt(t[i] + (1 - sample_.active[i]));
+        const T g_square = g_log_square * unit_sensitivity_.to_values[i];
+        along_[i] += 2 * g_square / (t[i] + (1 - sample_.active[i]));
       }
     }
     return sums;
@@ -190,14 +232,19 @@ class FitGradient {
   // As in _solve/centering.py: the median follows its anchors, or else all rows by its Hessian.
   Status through_centre(const Buffer<double>& g_centre) {
     const T *active = sample_.active.get(), *t = sample_.squares.get();
-    const Buffer<T>& pulls = inverses_;
+    const T *weights = sample_.weights.relative(), *mass = sample_.mass();
+    const Buffer<T>& inverse_radii = inverses_;
+    // After the p sums of the rows come the total pull and the weight on the centre.
     const auto sums = rows_.sum(p_ + 2, [&](Index tile, Index first, double* sums) {
-      SIMD
-      for (Index i = first; i < first + length_; ++i)
-        pulls[i] = active[i] / std::sqrt(t[i] + (1 - active[i]));
+      T on_centre = 0;
+      SIMD_SUM(on_centre)
+      for (Index i = first; i < first + length_; ++i) {
+        inverse_radii[i] = active[i] / std::sqrt(t[i] + (1 - active[i]));
+        on_centre += weights[i] - mass[i];
+      }
       for (Index j = 0; j < p_; ++j) sums[j] += dot(rows_[tile][j], &along_[first], length_);
-      sums[p_] += total(&pulls[first], length_);
-      sums[p_ + 1] += total(&sample_.counted[first], length_) - total(active + first, length_);
+      sums[p_] += dot(&inverse_radii[first], mass + first, length_);
+      sums[p_ + 1] += on_centre;
     });
     const T* g_location = call_.of_fit<T>("g_location", k_);
     for (Index j = 0; j < p_; ++j) g_centre[j] = g_location[j] - g_centre[j] - sums[j];
@@ -208,10 +255,11 @@ class FitGradient {
     const T nearly_one = 1 - std::pow(double{kEpsilon<T>}, 2.0 / 3), per_pull = 1 / sums[p_];
     const T per_anchor = moves && !free ? 1 / sums[p_ + 1] : 0;
     if (free) {
-      Square hessian = rows_.gram([&](Index first, T* weights) {
+      Square hessian = rows_.gram([&](Index first, T* factors) {
         SIMD
         for (Index r = 0; r < length_; ++r) {
-          weights[r] = pulls[first + r] * per_pull * pulls[first + r] * pulls[first + r];
+          const T inverse = inverse_radii[first + r];
+          factors[r] = mass[first + r] * inverse * per_pull * inverse * inverse;
         }
       });
       hessian.scale_and_shift(-nearly_one, 1);
@@ -231,9 +279,16 @@ class FitGradient {
       }
       SIMD
       for (Index r = 0; r < length_; ++r) {
-        const T pull = pulls[first + r], anchored = sample_.counted[first + r] - active[first + r];
-        shares[r] = free ? pull * per_pull : anchored * per_anchor;
-        along[r] -= nearly_one * shares[r] * (inner[r] * pull) * pull;
+        const Index i = first + r;
+        const T inverse = inverse_radii[i], anchored = weights[i] - mass[i];
+        shares[r] = free ? mass[i] * inverse * per_pull : anchored * per_anchor;
+        along[r] -= nearly_one * shares[r] * (inner[r] * inverse) * inverse;
+      }
+      if (free && wants_weights()) {
+        SIMD
+        for (Index r = 0; r < length_; ++r) {
+          g_mass_[first + r] += inner[r] * inverse_radii[first + r] * per_pull;
+        }
       }
       for (Index j = 0; j < p_; ++j) {
         const T shift = g_centre[j];
@@ -250,9 +305,12 @@ class FitGradient {
   Rows<T> rows_, white_;
   Sample<T> sample_;
   Index p_, length_, padded_;
-  Buffer<T> distances_, coefficients_, inverses_, along_, unit_shares_;
+  Buffer<T> distances_, coefficients_, inverses_, along_;
+  Buffer<T> g_mass_;  // empty unless the weights want a gradient
+  Sensitivity<T> unit_sensitivity_;
   Matrix<T> whitener_;
   double unit_ = 0;
+  T gain_ = 0;  // It brings the coefficients to the scatter's trace.
 };
 
 template <class T>

@@ -1,4 +1,4 @@
-// Medians: the spatial one of rows, as in _solve/spatial_median.py, and that of numbers.
+// The spatial median, as in _solve/spatial_median.py. A row that does not count has weight 0.
 #pragma once
 
 #include "loop.h"
@@ -36,9 +36,9 @@ void measure(Panel<T> tile, const Tiling& tiling, const Centre<T>& centre, const
 template <class T>
 class MedianStep {
  public:
-  MedianStep(const Rows<T>& rows, const T* counted, Index first_row, Centre<T>& centre)
+  MedianStep(const Rows<T>& rows, const T* weights, Index first_row, Centre<T>& centre)
       : rows_(rows),
-        counted_(counted),
+        weights_(weights),
         centre_(centre),
         nearest_(first_row),
         closest_(rows.tiles) {}
@@ -72,22 +72,23 @@ class MedianStep {
   }
 
  private:
-  // Add up the weighted offsets from the anchor, the weights, the anchor's copies, and the rows.
+  // Add up the pulls times the offsets from the anchor, the pulls, the weight of the anchor's
+  // copies, and that of all rows. A row's pull is its weight over its distance.
   void pull(Index tile, Index first, double* sums) {
     constexpr T kFar = std::numeric_limits<T>::max();
     constexpr T kNear = std::numeric_limits<T>::min() / kEpsilon<T>;
     const Index p = rows_.p, length = rows_.length;
     const Buffer<T> space(3 * length);
     T *squares = space.get(), *differs = squares + length, *pulls = differs + length;
-    const T* counted = counted_ + first;
+    const T* weights = weights_ + first;
     measure(rows_[tile], rows_, centre_, centre_.anchor.get(), squares, differs);
-    T others = 0, count = 0, least = kFar;
-    PRAGMA(omp simd reduction(+ : others, count) reduction(min : least))
+    T copies = 0, count = 0, least = kFar;
+    PRAGMA(omp simd reduction(+ : copies, count) reduction(min : least))
     for (Index r = 0; r < length; ++r) {
-      pulls[r] = counted[r] * differs[r] / std::sqrt(larger(squares[r], kNear));
-      others += counted[r] * differs[r];
-      count += counted[r] + 0 * squares[r];  // NaN if a square has overflowed
-      squares[r] = counted[r] > 0 ? squares[r] : kFar;
+      pulls[r] = weights[r] * differs[r] / std::sqrt(larger(squares[r], kNear));
+      copies += weights[r] * (1 - differs[r]);
+      count += weights[r] + 0 * squares[r];  // NaN if a square has overflowed
+      squares[r] = weights[r] > 0 ? squares[r] : kFar;
       least = smaller(least, squares[r]);
     }
     closest_[tile] = {least, first + (std::find(squares, squares + length - 1, least) - squares)};
@@ -99,12 +100,12 @@ class MedianStep {
       sums[j] += sum_lanes<T>(force);
     }
     sums[p] += total(pulls, length);
-    sums[p + 1] += count - others;
+    sums[p + 1] += copies;
     sums[p + 2] += count;
   }
 
   const Rows<T>& rows_;
-  const T* counted_;
+  const T* weights_;
   Centre<T>& centre_;
   Index nearest_;
   std::vector<std::pair<T, Index>> closest_;
@@ -112,65 +113,17 @@ class MedianStep {
 
 // It gives up early on a flat valley, where torch's Newton steps do better.
 template <class T>
-Outcome find_median(const Rows<T>& rows, const T* counted, Policy policy, Centre<T>& centre) {
-  const Index first = std::find(counted, counted + rows.n, 1) - counted;
+Outcome find_median(const Rows<T>& rows, const T* weights, Policy policy, Centre<T>& centre) {
+  const auto counts = [](T weight) { return weight > 0; };
+  const Index first = std::find_if(weights, weights + rows.n, counts) - weights;
   if (first == rows.n) return {kSingular, kInfinity, 0};
   // The mean, so that rows on a line, which have many medians, get the one that torch gives them.
   const auto point = rows.sum(rows.p + 1, [&](Index tile, Index at, double* sums) {
-    for (Index j = 0; j < rows.p; ++j) sums[j] += total(rows[tile][j], rows.length);
-    sums[rows.p] += total(counted + at, rows.length);
+    for (Index j = 0; j < rows.p; ++j) sums[j] += dot(rows[tile][j], weights + at, rows.length);
+    sums[rows.p] += total(weights + at, rows.length);
   });
   for (Index j = 0; j < rows.p; ++j) point[j] /= point[rows.p];
   policy.max_iter = smaller<Index>(policy.max_iter, 100);
-  MedianStep<T> step(rows, counted, first, centre);
+  MedianStep<T> step(rows, weights, first, centre);
   return iterate(rows.team.alone(), 1, rows.p, point.get(), policy, 1, std::ref(step));
 }
-
-// The two middle ones of the values that are marked present. There must be one.
-template <class T>
-struct Middle {
-  Middle(const T* values, const T* present, Index n) {
-    const Buffer<T> copy(n + 1);
-    for (Index i = 0; i < n; ++i) {
-      copy[count] = values[i];
-      count += present[i] > 0;
-    }
-    T *begin = copy.get(), *lower = begin + (count - 1) / 2;
-    std::nth_element(begin, lower, begin + count);
-    low = *lower;
-    high = count % 2 ? low : *std::min_element(lower + 1, begin + count);
-  }
-
-  T value() const { return low / 2 + high / 2; }
-
-  // How the median follows each value, as in _math/quantiles.py.
-  Buffer<T> shares(const T* values, const T* present, Index n, bool spread) const {
-    constexpr Index kSpreadFrom = 64;
-    Buffer<T> result(n);
-    T *out = result.get(), lows = 0, highs = 0, sum = 0;
-    SIMD_SUM(lows, highs)
-    for (Index i = 0; i < n; ++i) {
-      lows += values[i] == low ? present[i] : 0;
-      highs += values[i] == high ? present[i] : 0;
-    }
-    SIMD
-    for (Index i = 0; i < n; ++i) {
-      out[i] = present[i] *
-               ((values[i] == low ? T(0.5) / lows : 0) + (values[i] == high ? T(0.5) / highs : 0));
-    }
-    if (!spread || count < kSpreadFrom) return result;
-    SIMD_SUM(sum)
-    for (Index i = 0; i < n; ++i) {
-      const T ratio = smaller<T>(values[i] / value(), 1e6);
-      out[i] =
-          present[i] * larger<T>(1 - 3 * std::abs(ratio - 1) / (ratio + 1), 0) + T(1e-9) * out[i];
-      sum += out[i] * ratio;
-    }
-    SIMD
-    for (Index i = 0; i < n; ++i) out[i] /= sum;
-    return result;
-  }
-
-  Index count = 0;
-  T low, high;
-};

@@ -16,10 +16,10 @@ inline Status report(const Call& call, Index k, const Outcome& outcome) {
 template <class T>
 Status median(const Call& call, const Team& team, Index k) {
   const Rows<T> rows(Tiling(call), team);
-  const auto counted = rows.template counted<T>(call.of_fit<bool>("mask", k));
-  rows.read(Strided<T>(call, "x", k), counted.get());
+  const RowWeights<T> weights(call, k, rows);
+  rows.read(Strided<T>(call, "x", k), weights.counted.get());
   Centre<T> centre(rows.p);
-  const Outcome outcome = find_median(rows, counted.get(), policy_of(call), centre);
+  const Outcome outcome = find_median(rows, weights.relative(), policy_of(call), centre);
   std::copy_n(centre.anchor.get(), rows.p, call.of_fit<T>("anchor", k));
   std::copy_n(centre.shift.get(), rows.p, call.of_fit<T>("shift", k));
   return report(call, k, outcome);
