@@ -29,9 +29,9 @@ _NAMES_BY_AXES = {
     "b": "status",
 }
 _SELECTION_NAMES_BY_AXES = {
-    "bp": "jitter tie_step tie_share",
+    "bp": "jitter tie_step tie_share origin column_spread variances continuous",
     "bn": "kept held_out",
-    "b1": "share kept_count",
+    "b1": "share kept_count noise",
 }
 _DTYPES = {  # all others have the dtype of the rows
     **dict.fromkeys(["mask", "active"], torch.bool),
@@ -40,6 +40,7 @@ _DTYPES = {  # all others have the dtype of the rows
     "n_iter": torch.int64,
     "status": torch.int32,
     "kept": torch.bool,
+    "continuous": torch.bool,
     **dict.fromkeys(["jitter", "tie_step", "tie_share", "share", "kept_count"], torch.float64),
 }
 _CPU = torch.device("cpu")

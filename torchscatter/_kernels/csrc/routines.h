@@ -2,8 +2,10 @@
 // This file is compiled once for each instruction set, inside that set's namespace.
 #pragma once
 
+#include "columns.h"
 #include "fit_backward.h"
 #include "select.h"
+#include "tails.h"
 #include "ties.h"
 #include "whiten.h"
 
@@ -122,6 +124,8 @@ auto routine_named(const std::string& name) {
       {"fit_backward", fit_backward<T>},
       {"select", select_rows<T>},
       {"ties", ties<T>},
+      {"standardise", standardise<T>},
+      {"fit_tails", fit_tails<T>},
       {"whiten", whiten<T>},
       {"whiten_backward", whiten_backward<T>}};
   return routines.at(name);
