@@ -87,7 +87,9 @@ def test_the_classical_estimators_follow_the_loop(name, backend):
     x = complex_rows(80, 2, seed=3)
     _, scatter, weights = plain_loop(x, torch.ones(80), name, normalise=name == "tyler")
     with ts.use_backend(backend):
-        est = functional.tyler(x) if name == "tyler" else functional.maronna(x, weight=WEIGHTS[name])
+        est = (
+            functional.tyler(x) if name == "tyler" else functional.maronna(x, weight=WEIGHTS[name])
+        )
     close(est.scatter, scatter, 1e-8)
     close(est.weights, weights, 1e-8)
 
@@ -108,7 +110,7 @@ def test_tyler_matches_pyriemann(n, p, backend):
     "fit",
     [
         functools.partial(ts.robust_scatter, alpha=0),
-        functools.partial(ts.robust_scatter, alpha="auto", scale="smooth"),
+        functools.partial(ts.robust_scatter, alpha=0, scale="smooth"),
         functools.partial(ts.robust_scatter, alpha=0, steps=8),
         functools.partial(ts.robust_scatter, reweight=True),
         functional.maronna,

@@ -25,7 +25,7 @@ SCALES = ("median", "smooth")
 
 # Real rows vary in length by tens of percent however wide they are. Without this floor, few rows
 # of wide data would be within a width of the middle.
-_LEAST_WIDTH = 0.05
+_LEAST_WIDTH = 0.1
 _QUADRATURE_POINTS = 4096
 
 
@@ -37,12 +37,12 @@ class Scale(NamedTuple):
 
 
 def smooth_width(p: int) -> float:
-    """The width of the smooth median: half the standard deviation of a Gaussian row's log length.
+    """The width of the smooth median: half the standard deviation of the log of chi-square.
 
     That leaves the bias under outliers near the median's, and gives most rows some gradient.
     """
-    variance_of_log_length = 1 / (2 * constant(p))
-    return math.sqrt(variance_of_log_length / 4 + _LEAST_WIDTH**2)
+    variance_of_logarithm = 2 / constant(p)
+    return math.sqrt(variance_of_logarithm / 4 + _LEAST_WIDTH**2)
 
 
 def gaussian_square(kind: str, p: int) -> float:
@@ -62,47 +62,41 @@ def _smooth_chi_square_as_text(p: int) -> str:
 def _smooth_chi_square(p: int) -> float:
     """The smooth median of chi-square, from evenly spaced quantiles of it."""
     levels = (np.arange(_QUADRATURE_POINTS) + 0.5) / _QUADRATURE_POINTS
-    log_lengths = np.log(special.chdtri(p, levels)) / 2
+    squares = special.chdtri(p, levels)
 
     def excess(root: float) -> float:
-        sines = np.sinh(log_lengths - root)
-        return float(np.mean(sines / np.hypot(sines, smooth_width(p))))
+        ratios = squares / root
+        denominators = np.sqrt((ratios - 1) ** 2 + smooth_width(p) ** 2 * ratios)
+        return float(np.mean((ratios - 1) / denominators))
 
-    return math.exp(2 * optimize.brentq(excess, log_lengths.min(), log_lengths.max()))
+    return float(optimize.brentq(excess, squares.min(), squares.max()))
 
 
 def fitted_scale(sample: Sample, distances: Tensor, kind: str, solver: SolverOptions) -> Scale:
     """The factor that turns a scatter into a covariance, from the directions' squared distances."""
-    p = sample.directions.shape[-1]
-    if kind == "median":
-        squares = sample.squares() * distances
-        middle = median(squares, sample.off_centre, solver.group, sample.sample_weight)
-        return Scale(middle / gaussian_square(kind, p), None)
-    lengths = (sample.radii * distances.where(sample.off_centre, 1).sqrt()).clamp_max(
-        torch.finfo(distances.dtype).max
-    )
-    length, error = _smooth_length(sample, lengths, solver)
-    return Scale(length.square() / gaussian_square(kind, p), error)
+    return _typical_variance(sample, sample.squares() * distances, kind, solver)
 
 
 def typical_radius(sample: Sample, solver: SolverOptions, kind: str = "median") -> Tensor:
     """The unit in which the typical radius is that of standard Gaussian rows."""
-    p = sample.directions.shape[-1]
-    if kind == "median":
+    if kind == "median":  # Radii cannot overflow, as their squares can.
         radius = median(sample.radii, sample.off_centre, solver.group, sample.sample_weight)
+        unit = radius / gaussian_square(kind, sample.directions.shape[-1]) ** 0.5
     else:
-        radius, _ = _smooth_length(sample, sample.radii, solver)
-    return (radius / gaussian_square(kind, p) ** 0.5).where(sample.size > 0, 1)
+        unit = _typical_variance(sample, sample.squares(), kind, solver).variance.sqrt()
+    return unit.where(sample.size > 0, 1)
 
 
-def _smooth_length(sample: Sample, lengths: Tensor, solver: SolverOptions) -> tuple[Tensor, Tensor]:
-    """The smooth median of lengths that are positive for the rows off the centre."""
-    width = smooth_width(sample.directions.shape[-1])
-    logarithms = torch.threshold(lengths, 0, 1).log()
-    root, error = smooth_median(
-        logarithms, sample.off_centre, sample.sample_weight, width, *limits(solver), solver.group
+def _typical_variance(sample: Sample, squares: Tensor, kind: str, solver: SolverOptions) -> Scale:
+    p = sample.directions.shape[-1]
+    present = sample.off_centre
+    if kind == "median":
+        middle = median(squares, present, solver.group, sample.sample_weight)
+        return Scale(middle / gaussian_square(kind, p), None)
+    middle, error = smooth_median(
+        squares, present, sample.sample_weight, smooth_width(p), *limits(solver), solver.group
     )
-    return root.exp(), error
+    return Scale(middle / gaussian_square(kind, p), error)
 
 
 def few_rows_scale(

@@ -17,7 +17,7 @@ _ROOT_TWO = math.sqrt(2)
 
 def to_real_rows(rows: Tensor) -> Tensor:
     """``(..., p)`` complex rows as ``(..., 2 p)`` real ones."""
-    return torch.cat([rows.real, rows.imag], -1) * _ROOT_TWO
+    return torch.cat([rows.real, rows.imag], -1).mul_(_ROOT_TWO)
 
 
 def from_real_rows(rows: Tensor) -> Tensor:
@@ -41,7 +41,7 @@ def to_real_matrix(matrix: Tensor) -> Tensor:
 
 def from_real_matrix(matrix: Tensor) -> Tensor:
     """The inverse of ``to_real_matrix``. It averages the blocks that should be equal."""
-    p = matrix.shape[-1] // 2
-    real = (matrix[..., :p, :p] + matrix[..., p:, p:]) / 2
-    imaginary = (matrix[..., p:, :p] - matrix[..., :p, p:]) / 2
-    return torch.complex(real, imaginary)
+    top, bottom = (matrix / 2).chunk(2, -2)
+    top_left, top_right = top.chunk(2, -1)
+    bottom_left, bottom_right = bottom.chunk(2, -1)
+    return torch.complex(top_left + bottom_right, bottom_left - top_right)

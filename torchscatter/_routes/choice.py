@@ -71,8 +71,6 @@ def _against_fusing(p: int, request: Request, affine: tuple[Any, ...]) -> str:
         return "the scatter has a closed form"
     if request.alpha is None or estimator.reweight:
         return "the fit has a bootstrap or reweights"
-    if estimator.circular:
-        return "the rows are complex"
     if solver.group is not None or (solver.start, solver.stop) != ("identity", "relative"):
         return "sync, start or stop is set"
     given = (

@@ -1,8 +1,8 @@
 """The whole fit as one compiled routine, and its gradient as another.
 
 The fit keeps the centred rows, packed, in place of its input, which the caller may overwrite.
-Higher and batched derivatives, and any gradient that the kernels refuse, refit those rows by the
-torch route.
+Higher and batched derivatives, those of complex rows, and any that the kernels refuse, refit
+those rows by the torch route.
 """
 
 from collections.abc import Callable, Sequence
@@ -136,6 +136,7 @@ def _fit(
         ridges=inputs.ridge,
         given_ridge=ridge if isinstance(ridge, float) else _AUTOMATIC,
         training=request.estimator.training,
+        circular=request.estimator.circular,
         least_scale=least,
         most_scale=most,
         **_options(request, frame, inputs),
@@ -179,7 +180,7 @@ class _Fit(torch.autograd.Function):
         g_location, g_scatter, g_scale, g_weights, g_packed, g_used_ridge = cotangents[:6]
         frame = ctx.frame
         request = ctx.request._replace(mask=mask)
-        if g_weights is None and is_first_order(*cotangents):
+        if g_weights is None and not request.estimator.circular and is_first_order(*cotangents):
             inputs = _Inputs(packed, *options)
             wants_weights = ctx.needs_input_grad[-1]
             g_x = frame.new_rows()
@@ -219,8 +220,9 @@ class _Fit(torch.autograd.Function):
             rows = frame.rows(inputs.x)
             found = inputs.put_into(request).fit(rows)
             fit = found.fit
-            weights = weights_of(found, request.estimator)
-            centred = (rows - fit.location.unsqueeze(1)).where(found.sample.counted.unsqueeze(2), 0)
+            n = rows.shape[1]  # The sample of complex rows has their quarter turns too.
+            weights = weights_of(found, request.estimator)[:, :n]
+            centred = (rows - fit.location.unsqueeze(1)).where(found.sample.counted[:, :n, None], 0)
             return [fit.location, fit.scatter, fit.scale, weights, centred, fit.ridge]
 
         with torch.enable_grad():

@@ -114,8 +114,16 @@ def register_container(
     cls: type, flatten: Callable[..., Any], unflatten: Callable[..., Any], name: str
 ) -> None:
     """Let instances pass through ``torch.func`` and export. Without it, only their fields can."""
-    if register := _find("torch.utils._pytree", "register_pytree_node"):
+    register = _find("torch.utils._pytree", "register_pytree_node")
+    if register is not None:
         register(cls, flatten, unflatten, serialized_type_name=name)
+
+
+def register_named_tuple(cls: type, name: str) -> None:
+    """Let ``torch.export.save`` store a program that returns this named tuple."""
+    register = _find("torch.utils._pytree", "_register_namedtuple")
+    if register is not None:
+        register(cls, serialized_type_name=name)
 
 
 def _find(module: str, name: str) -> Any:

@@ -10,9 +10,11 @@ from .. import _options
 from .._estimate import ScatterEstimate
 from .._fit import estimator as core
 from .._fit.estimator import Coefficients, row_weights
+from .._fit.robust import EstimatorOptions
 from .._fit.scale import typical_radius
 from .._fit.weights import Tyler, Weight
 from .._math.products import gram
+from .._routes.request import Request
 from .._runtime.compat import replace
 from .._runtime.precision import without_autocast
 from .._solve.diagnosis import require
@@ -54,6 +56,22 @@ def tyler(
         3.0
     """
     problem = Problem(x, center, mask, solver, sample_weight=sample_weight, allow_complex=True)
+    # This is the paper's estimator without shrinkage, which the kernels have in one piece.
+    unshrunk = EstimatorOptions(
+        Tyler(), ridge=0.0, data_scale=1.0, reweight=False, circular=problem.is_complex
+    )
+    request = Request(
+        mask=problem.mask,
+        center=problem.center,
+        alpha=0.0,
+        seed=None,
+        estimator=unshrunk,
+        solver=problem.solver,
+        sample_weight=problem.sample_weight,
+    )
+    estimate = problem.estimate_natively(request)
+    if estimate is not None:
+        return estimate
     with without_autocast(problem.x):
         sample = problem.split()
         fit = core.solve(sample, _TYLER, problem.solver)

@@ -15,7 +15,10 @@ from .._fit.sample_weights import effective_size, relative_weights
 from .._fit.scale import few_rows_scale
 from .._fit.weights import Huber, Weight, as_weight
 from .._math.circular import from_real_matrix, from_real_rows, to_real_rows
-from .._routes.native_fit import NativeFit
+from .._routes.choice import choose_route
+from .._routes.layout import Frame
+from .._routes.native_fit import NativeFit, fit_natively
+from .._routes.request import Request
 from .._runtime.compat import replace
 from .._solve.options import SolverOptions
 from .._tables import frames, inputs
@@ -102,6 +105,15 @@ class Problem:
             circular=self.is_complex,
         )
 
+    def estimate_natively(self, request: Request) -> ScatterEstimate | None:
+        """The estimate from the fused kernels, unless the torch route must serve."""
+        if choose_route(self.x, (self.x.shape[0], self.p), request, None) != "native":
+            return None
+        fit = fit_natively(self.x, Frame.of(self.x, -1, 0), request, for_layer=False)
+        if fit is None:
+            return None
+        return self.estimate(self.with_true_scale(fit), fit.weights, fit.alpha)
+
     def weight(self, weight: Any) -> Weight:
         """The checked ``weight`` option, for the real rows.
 
@@ -128,7 +140,7 @@ class Problem:
             rows = fit.rows
             if self.sample_weight is not None:  # The same number, with its gradient.
                 weights = relative_weights(self.sample_weight, self.mask, rows.dtype, self.solver)
-                rows = effective_size(weights, None)
+                rows = effective_size(weights, None) * (2 if self.is_complex else 1)
         elif self._has_enough_rows():
             return fit
         assert rows is not None
@@ -157,7 +169,7 @@ class Problem:
         if self.is_complex:
             scatter = from_real_matrix(scatter)
             location = from_real_rows(location)
-            row_weights = row_weights[:, : self.x.shape[1]]
+            row_weights = row_weights.narrow(1, 0, self.x.shape[1])
         return ScatterEstimate(
             scatter=scatter,
             location=location,

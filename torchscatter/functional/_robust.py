@@ -9,9 +9,6 @@ from .. import _options
 from .._estimate import ScatterEstimate
 from .._fit.robust import weights_of
 from .._fit.weights import Weight
-from .._routes.choice import choose_route
-from .._routes.layout import Frame
-from .._routes.native_fit import fit_natively
 from .._routes.request import Request
 from .._runtime import ranks
 from .._runtime.compat import is_exporting, replace
@@ -158,10 +155,9 @@ def robust_scatter(
 
 def _estimate(problem: Problem, request: Request) -> ScatterEstimate:
     x = problem.x
-    if choose_route(x, (x.shape[0], problem.p), request, None) == "native":
-        native = fit_natively(x, Frame.of(x, -1, 0), request, for_layer=False)
-        if native is not None:
-            return problem.estimate(problem.with_true_scale(native), native.weights, native.alpha)
+    estimate = problem.estimate_natively(request)
+    if estimate is not None:
+        return estimate
     with without_autocast(x):
         found = request.fit(x)
         fit = found.fit

@@ -17,6 +17,7 @@ struct Equation {
   bool normalize;
   // If the ridge is negative, this gives it from the first step's sum.
   std::function<double(const Square&)> find_ridge = nullptr;
+  bool circular = false;  // Each row stands for itself and its quarter turn, at half its mass each.
 
   T denominator(Index i, T distance) const { return larger(slope * distance + offset[i], cap[i]); }
 };
@@ -38,6 +39,23 @@ inline bool is_regular(const Team& team, const Square& scatter, double ridge, do
     if (!(precisions[j] * scatter[j][j] < 0.1 / epsilon)) return false;
   }
   return factor.exists;
+}
+
+// Average a sum over the real forms of complex rows with that over the rows times i. The result is
+// the real form of a Hermitian matrix, as in _math/circular.py.
+inline void make_circular(Square& sum) {
+  const Index half = sum.p / 2;
+  for (Index i = 0; i < half; ++i) {
+    double *top = sum[i], *bottom = sum[half + i];
+    for (Index j = 0; j < half; ++j) {
+      const double real = (top[j] + bottom[half + j]) / 2;
+      const double imaginary = (bottom[j] - top[half + j]) / 2;
+      top[j] = real;
+      top[half + j] = -imaginary;
+      bottom[j] = imaginary;
+      bottom[half + j] = real;
+    }
+  }
 }
 
 // The unknown is minus the logarithm of each denominator.
@@ -95,6 +113,7 @@ class EquationStep {
         weights[i - first] = eq_.mass[i] * exponential(state[i]) * eq_.inverse_squares[i];
       }
     });
+    if (eq_.circular) make_circular(scatter);
     double& ridge = solution_.ridge;
     if (ridge < 0) ridge = eq_.find_ridge(scatter);
     const double size = scatter.trace() + eq_.load * rows_.p;
@@ -116,10 +135,11 @@ class EquationStep {
       sums[0] += sum;
     });
     const T level = eq_.load == 0 ? static_cast<T>(shared[0] / count) : 0, slope = eq_.slope;
+    const T own_share = eq_.circular ? 0.5 : 1;
     rows_.each([&](Index, Index first) {
       SIMD
       for (Index i = first; i < first + length; ++i) {
-        const T own = slope * eq_.mass[i] / (slope + eq_.offset[i]);
+        const T own = own_share * slope * eq_.mass[i] / (slope + eq_.offset[i]);
         const T leverage = eq_.cap[i] > 0 ? 0 : smaller<T>(own, kMostLeverage);
         image[i] = state[i] + eq_.active[i] * (image[i] - state[i] - level) / (1 - leverage);
       }

@@ -123,7 +123,9 @@ Status fit(const Call& call, const Team& team, Index k) {
   const T* active = sample.active.get();
   if (size_of(rows, active).total < 2) return kSingular;
   sample.weigh_active_rows();
-  const double count = sample.size.effective(), unit = sample.unit();
+  const bool circular = call.integer("circular");
+  const double copies = circular ? 2 : 1;  // A complex row counts with its quarter turn.
+  const double count = copies * sample.size.effective(), unit = sample.unit();
   if (std::isnan(unit)) return kStalled;
 
   const T* given_ridge = call.of_fit<T>("ridges", k);
@@ -137,6 +139,7 @@ Status fit(const Call& call, const Team& team, Index k) {
                        0,
                        given_ridge ? *given_ridge : call.number("given_ridge"),
                        true};
+  equation.circular = circular;
   const T kappa = call.number("kappa"), per_mass = kappa / sample.size.total;
   const T* mass = sample.mass();
   const T softening = sample.softening * unit * unit, threshold = sample.threshold * unit * unit;
@@ -172,7 +175,8 @@ Status fit(const Call& call, const Team& team, Index k) {
   solution.scatter.write(call.of_fit<T>("scatter", k));
   *call.of_fit<T>("scale", k) = static_cast<T>(scale);
   *call.of_fit<T>("ridge", k) = static_cast<T>(solution.ridge);
-  *call.of_fit<T>("rows", k) = static_cast<T>(size_of(rows, sample.weights.relative()).effective());
+  *call.of_fit<T>("rows", k) =
+      static_cast<T>(copies * size_of(rows, sample.weights.relative()).effective());
   *call.of_fit<std::int64_t>("n_iter", k) = solution.outcome.n_iter;
   if (T* weights = call.of_fit<T>("weights", k)) {
     const T per_unit = 1 / (unit > 0 ? unit * unit : scale);

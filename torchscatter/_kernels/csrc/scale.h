@@ -58,10 +58,9 @@ class Typical {
     T value, slope;  // The slope is in the logarithm of the ratio.
   };
 
-  // For a ratio q of squared lengths, the sinh of the log ratio of lengths is (q - 1) / (2 sqrt q).
   INLINE Psi psi(T ratio) const {
     constexpr T kMostRatio = sizeof(T) == 4 ? 1e15 : 1e120;  // It keeps the square finite.
-    const T q = smaller(ratio, kMostRatio), softness = 4 * width_ * width_;
+    const T q = smaller(ratio, kMostRatio), softness = width_ * width_;
     const T inverse = 1 / std::sqrt((q - 1) * (q - 1) + softness * q);
     return {(q - 1) * inverse, softness / 2 * (q * inverse) * ((q + 1) * inverse) * inverse};
   }
