@@ -153,7 +153,8 @@ def test_only_the_last_refit_of_a_small_dataset_is_large(epochs, expected):
     trainer(OutlierScoring("encoder"), max_epochs=epochs).fit(
         model, data.DataLoader(pairs(6000), 100)
     )
-    assert sum(sizes) == expected + 100  # the first batch tries the call out
+    # One batch tries the call out, and two samples check the pooling.
+    assert sum(sizes) == expected + 100 + 2
 
 
 def test_steps_that_return_none():
@@ -294,9 +295,13 @@ def test_the_detector_stays_off_a_device_without_float64(monkeypatch):
     assert nn.Sequential(detector).to("meta")[0](CLEAN).equal(before)
 
 
-@pytest.mark.parametrize(("options", "expected"), [({}, 5000), ({"max_rows": 7000}, 7000)])
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [({}, 5000), ({"max_rows": 7000}, 7000), ({"max_rows": 16_384}, 17_000)],
+)
 def test_a_refit_passes_over_a_tenth_of_a_large_dataset(options, expected):
     model, sizes = Classifier(), []
     model.stem.register_forward_hook(lambda m, _, y: None if m.training else sizes.append(len(y)))
     trainer(OutlierScoring("encoder", **options)).fit(model, data.DataLoader(pairs(50_000), 1000))
-    assert sum(sizes) == expected + 1000  # the first batch tries the step out
+    # One batch tries the call out, and two samples check the pooling.
+    assert sum(sizes) == expected + 1000 + 2

@@ -154,8 +154,9 @@ def test_signals_that_are_padded_with_zeros(padding):
     batch = pad_sequence(signals, batch_first=True).mT
     expected = torch.stack([model(x.T).mean(1) for x in signals])
     close(ts.extract_features(model, [batch], "0")[0], expected, 1e-6)
-    with pytest.warns(UserWarning, match="can only be estimated"):
-        ts.extract_features(nn.Conv1d(3, 8, 3, stride=2), [batch], "")
+    strided = nn.Conv1d(3, 8, 3, stride=2, padding=padding)
+    expected = torch.stack([strided(x.T).mean(1) for x in signals])
+    close(ts.extract_features(strided, [batch], "")[0], expected, 1e-6)
 
 
 def test_labels_come_back_as_they_were_given():

@@ -139,7 +139,7 @@ def test_checkpoint_and_resume(saving, tmp_path):
     path = min(tmp_path.glob("epoch=0*"))
     trainer(second, max_epochs=2).fit(Model(), data, loader(CLEAN), ckpt_path=path)
     torch.testing.assert_close(second.detector.state_dict(), first.detector.state_dict())
-    assert torch.load(path, weights_only=True)["callbacks"][first.state_key]["format"] == 3
+    assert torch.load(path, weights_only=True)["callbacks"][first.state_key]["format"] == 4
     if not saving:
         trainer(third).predict(Model(), loader(MIXED), ckpt_path=checkpoints.best_model_path)
         close(third.scores, first.detector(Model().backbone(MIXED)), 1e-5)
@@ -151,7 +151,7 @@ def test_a_stored_state_of_format_1_loads():
     scoring.load_state_dict(stored["state"])
     close(scoring.detector(stored["input"]), stored["output"], 1e-12)
     with pytest.raises(RuntimeError, match="Upgrade"):
-        scoring.load_state_dict({**stored["state"], "format": 4})
+        scoring.load_state_dict({**stored["state"], "format": 5})
 
 
 @pytest.mark.parametrize("number", [2, 3])

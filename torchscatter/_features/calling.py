@@ -136,6 +136,12 @@ def positional_names(module: nn.Module) -> list[str]:
     return [parameter.name for parameter in parameters if parameter.kind in _POSITIONAL]
 
 
+def has_forward(module: nn.Module) -> bool:
+    """Return whether the module can be called, unlike a container or some LightningModules."""
+    inherited = "_forward_unimplemented", "LightningModule.forward"
+    return getattr(module.forward, "__qualname__", "") not in inherited
+
+
 def takes_any_keyword(module: nn.Module) -> bool:
     """Return whether ``forward`` has ``**kwargs``."""
     kinds = [parameter.kind for parameter in parameters_of(module).values()]

@@ -1,9 +1,9 @@
 """Run someone else's model over their batches, and leave it as it was."""
 
 import contextlib
-import copy
 import random
-from collections.abc import Callable, Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -12,99 +12,148 @@ import torch
 from torch import Tensor, nn
 from torch.nn.modules.lazy import LazyModuleMixin
 
-_MAX_SAVED_BYTES = 2**30  # of ordinary weights; a larger model is trusted not to write to them
+Restore = Callable[[], object]
+
+# A model with more bytes of weights is trusted not to write to them, except in its adapters.
+_MAX_SAVED_BYTES = 2**30
 
 
 class _Eager:
-    """Compiled code ignores hooks. Its stance is global, so the last user out puts it back."""
+    """Switches compilation off, since compiled code ignores hooks that are added later.
+
+    The setting belongs to the process, so the first user in changes it and the last one out puts
+    it back.
+    """
 
     def __init__(self) -> None:
-        self._users, self._stance = 0, contextlib.ExitStack()
+        self._lock = threading.Lock()
+        self._users = 0
+        self._stance = contextlib.ExitStack()
 
     def __enter__(self) -> None:
-        if not self._users:
-            self._stance.enter_context(torch.compiler.set_stance("force_eager"))
-        self._users += 1
+        with self._lock:
+            if self._users == 0:
+                self._stance.enter_context(torch.compiler.set_stance("force_eager"))
+            self._users += 1
 
     def __exit__(self, *_: object) -> None:
-        self._users -= 1
-        if not self._users:
-            self._stance.close()
+        with self._lock:
+            self._users -= 1
+            if self._users == 0:
+                self._stance.close()
+
+
+class _ExtraPasses(threading.local):
+    """How many ``undisturbed`` blocks this thread is in."""
+
+    depth = 0
 
 
 eager = _Eager()
-extra_passes: list[nn.Module] = []  # the models in ``undisturbed``; a step's hooks ignore those
+_extra_passes = _ExtraPasses()
+
+
+def own_pass_only(hook: Callable[..., None]) -> Callable[..., None]:
+    """Wrap a module hook so that it hears only the forward pass that it was made for.
+
+    It ignores other threads, the extra passes of other listeners, and the tracing of
+    ``torch.compile``, which would otherwise build the hook into the compiled code.
+    """
+    thread = threading.get_ident()
+    depth = _extra_passes.depth
+
+    def guarded(*args: object) -> None:
+        if torch.compiler.is_dynamo_compiling():
+            return
+        if threading.get_ident() == thread and _extra_passes.depth == depth:
+            hook(*args)
+
+    return guarded
 
 
 @contextlib.contextmanager
 def observing(model: nn.Module, *, training: bool | None) -> Iterator[None]:
-    """The given mode, if any, without gradients; then each submodule gets its own mode back."""
-    modes = [(part, part.training) for part in model.modules()]
+    """Run without gradients, in the given mode if any. Then give each module its own mode back."""
+    modes = [(module, module.training) for module in model.modules()]
     try:
         with torch.no_grad():
             if training is not None:
-                model.train(training)
+                with contextlib.suppress(NotImplementedError):  # An exported program has no modes.
+                    model.train(training)
             yield
     finally:
-        for part, mode in modes:  # parents first
-            if part.training != mode:
-                part.train(mode)  # adapters merge and unmerge their weights here
-                part.training = mode
+        for module, mode in modes:  # Parents come first, since ``train`` also sets their children.
+            if module.training != mode:
+                module.train(mode)  # Adapters merge and unmerge their weights here.
+                module.training = mode
 
 
 @contextlib.contextmanager
 def undisturbed(model: nn.Module, *, weights: bool = True) -> Iterator[None]:
-    """Eval mode, eagerly and without gradients. Then all that a pass may change is put back.
+    """Run in eval mode, eagerly and without gradients. Then undo all that a pass may change.
 
-    That is each module's mode, attributes and buffers, its ``weights``, and the random states.
+    That is each module's mode, attributes and buffers, the random states, and, unless ``weights``
+    is False, the weights.
     """
+    attributes = [value for module in model.modules() for value in vars(module).values()]
     with contextlib.ExitStack() as undo:
-        for restore in (*_random_states(model), _saved_modules(model, weights)):
+        for restore in (*_global_random_states(model), *saved_generators(attributes)):
             undo.callback(restore)
-        extra_passes.append(model)
-        undo.callback(extra_passes.pop)
+        undo.callback(_saved_modules(model, weights))
+        undo.callback(setattr, _extra_passes, "depth", _extra_passes.depth)
+        _extra_passes.depth += 1
         with eager, observing(model, training=False):
             yield
 
 
-def _random_states(model: nn.Module) -> Iterator[Callable[[], object]]:
-    """A function that restores each global generator, and each that a module holds."""
+def _global_random_states(model: nn.Module) -> Iterator[Restore]:
     yield partial(random.setstate, random.getstate())
     yield partial(np.random.set_state, np.random.get_state())
-    for device in {t.device for t in model.parameters()} - {torch.device("cpu")}:
+    yield partial(torch.set_rng_state, torch.get_rng_state())
+    for device in {parameter.device for parameter in model.parameters()}:
         backend: Any = getattr(torch, device.type, None)
         if hasattr(backend, "get_rng_state"):
             yield partial(backend.set_rng_state, backend.get_rng_state(device), device)
-    held: Iterator[Any] = (value for part in model.modules() for value in vars(part).values())
-    for value in (torch.default_generator, *held):
+
+
+def saved_generators(values: Iterable[object]) -> Iterator[Restore]:
+    """Yield a function that restores the state of each random generator among ``values``."""
+    for value in values:
+        if isinstance(value, random.SystemRandom):
+            continue  # It has no state.
         if isinstance(value, random.Random):
             yield partial(value.setstate, value.getstate())
         elif isinstance(value, np.random.Generator):
             yield partial(setattr, value.bit_generator, "state", value.bit_generator.state)
-        elif isinstance(value, torch.Generator | np.random.RandomState):
-            yield partial(value.set_state, value.get_state())  # type: ignore[arg-type]
+        elif isinstance(value, np.random.RandomState | torch.Generator):
+            generator: Any = value
+            yield partial(generator.set_state, generator.get_state())
 
 
 def is_ordinary(tensor: Tensor) -> bool:
-    """Whether it has dense values of its own, unlike a lazy, sharded or offloaded one."""
-    plain = type(tensor) in (Tensor, nn.Parameter)
-    return plain and tensor.layout == torch.strided and not tensor.is_meta
+    """Return whether it has dense values of its own, unlike a lazy, sharded or offloaded tensor."""
+    is_plain = type(tensor) in (Tensor, nn.Parameter)
+    return is_plain and tensor.layout == torch.strided and not tensor.is_meta
 
 
-def _saved_modules(model: nn.Module, weights: bool) -> Callable[[], None]:
-    """Adapters merge their weights in ``train``, and taking them out again is not exact."""
-    parts, tensors = list(model.modules()), list(model.parameters()) if weights else []
-    if sum(t.nbytes for t in filter(is_ordinary, tensors)) > _MAX_SAVED_BYTES:
-        adapters = (part for part in parts[1:] if type(part).train is not nn.Module.train)
-        tensors = [t for part in adapters for t in part.parameters(recurse=False)]
-    saved = filter(is_ordinary, [*tensors, *model.buffers()])
-    values = [(t, t.detach().to("cpu" if weights else t.device, copy=True)) for t in saved]
-    built = (p for p in parts if not isinstance(p, LazyModuleMixin | torch.jit.ScriptModule))
-    tables = [(table, copy.copy(table)) for part in built for table in (vars(part), part._buffers)]
+def _saved_modules(model: nn.Module, weights: bool) -> Restore:
+    # Weights wait on the host, where there is room. Buffers alone are saved for every batch of
+    # some callers, and stay on their device, which is faster.
+    tensors = [*_weights_at_risk(model), *model.buffers()] if weights else list(model.buffers())
+    values = [
+        (tensor, tensor.detach().to("cpu" if weights else tensor.device, copy=True))
+        for tensor in tensors
+        if is_ordinary(tensor)
+    ]
+    tables: list[tuple[dict[str, Any], dict[str, Any]]] = []
+    for module in model.modules():
+        if not isinstance(module, LazyModuleMixin | torch.jit.ScriptModule):
+            tables += [(table, dict(table)) for table in (vars(module), module._buffers)]
 
     def restore() -> None:
         for table, before in tables:
-            table.clear()
+            for added in table.keys() - before.keys():
+                del table[added]
             table.update(before)
         for tensor, value in values:
             _put_back(tensor, value)
@@ -112,10 +161,22 @@ def _saved_modules(model: nn.Module, weights: bool) -> Callable[[], None]:
     return restore
 
 
+def _weights_at_risk(model: nn.Module) -> list[nn.Parameter]:
+    """Adapters merge their weights in ``train``, and taking them out again is not exact."""
+    weights = list(model.parameters())
+    if sum(weight.nbytes for weight in weights if is_ordinary(weight)) <= _MAX_SAVED_BYTES:
+        return weights
+    submodules = list(model.modules())[1:]
+    adapters = [module for module in submodules if type(module).train is not nn.Module.train]
+    return [weight for adapter in adapters for weight in adapter.parameters(recurse=False)]
+
+
 def _put_back(tensor: Tensor, value: Tensor) -> None:
-    if not tensor.equal(value := value.to(tensor.device)):
-        with torch.inference_mode(tensor.is_inference()):
-            if tensor.shape == value.shape:
-                tensor.data.copy_(value)
-            else:  # an observer sizes its buffers at the first call
-                tensor.data = value
+    value = value.to(tensor.device)
+    if tensor.equal(value):
+        return
+    with torch.inference_mode(tensor.is_inference()):
+        if tensor.shape == value.shape:
+            tensor.data.copy_(value)
+        else:  # A quantisation observer sizes its buffers at the first call.
+            tensor.data = value

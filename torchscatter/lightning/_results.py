@@ -7,56 +7,74 @@ import torch
 from torch import Tensor
 
 from .._nn.detector import OutlierDetector
-from . import _ranks
+from .._nn.scored import scores_and_p_values
+from ._loaders import plain_index
+from ._ranks import Ranks
 
 
 class Summary(NamedTuple):
-    """Over all ranks."""
+    """What is logged for one dataloader, over all ranks."""
 
     mean_score: float
     flagged_share: float
+
+
+class Predictions(NamedTuple):
+    """One entry for each sample of one dataloader, over all ranks."""
+
+    scores: Tensor
+    p_values: Tensor
+    flags: Tensor
+    indices: list[Any]
 
 
 class Results:
     """One dataloader's scores and p-values on this rank."""
 
     def __init__(self) -> None:
-        self._batches: list[Tensor] = []
+        self._batches: list[Tensor] = []  # Each has a column of scores and one of p-values.
 
     def add(self, detector: OutlierDetector, rows: Tensor) -> None:
-        """Score a batch. A row that is not finite scores infinity."""
+        """Score a batch."""
         rows = rows.to(detector.location.device).double()
-        finite = rows.isfinite().all(-1)
-        scores = detector(rows.where(finite.unsqueeze(-1), 0))
-        p_values = detector._fitted().null.p_values(scores).where(finite, 0)
-        self._batches.append(torch.stack([scores.where(finite, math.inf), p_values], 1).cpu())
+        self._batches.append(torch.stack(scores_and_p_values(detector, rows), dim=1).cpu())
 
     def _table(self) -> Tensor:
         return torch.cat([torch.empty(0, 2, dtype=torch.float64, device="cpu"), *self._batches])
 
-    def summary(self, rate: float, limit: int | None) -> Summary | None:
-        """Of the first ``limit`` rows of each rank; ``None`` if there are none."""
+    def summary(self, rate: float, limit: int | None, ranks: Ranks) -> Summary | None:
+        """Summarise the first ``limit`` rows of each rank. Return ``None`` if there are none."""
         scores, p_values = self._table()[:limit].unbind(1)
         finite = scores[scores.isfinite()]
-        sums = finite.sum().item(), len(finite), (p_values <= rate).sum().item(), len(scores)
-        total, scored, flagged, rows = map(sum, zip(*_ranks.from_all(sums), strict=True))
-        return Summary(total / scored if scored else math.inf, flagged / rows) if rows else None
+        own = finite.sum().item(), len(finite), (p_values <= rate).sum().item(), len(scores)
+        total, scored, flagged, rows = map(sum, zip(*ranks.from_all(own), strict=True))
+        if rows == 0:
+            return None
+        return Summary(total / scored if scored else math.inf, flagged / rows)
 
-    def in_dataset_order(self, asked: list[Any] | None) -> tuple[Tensor, list[Any]]:
-        """The table of all ranks, a row a sample, and each row's index in the dataset.
+    def predictions(self, rate: float, requested: list[Any] | None, ranks: Ranks) -> Predictions:
+        """Return the rows of all ranks in the order of the dataset, each sample once.
 
-        ``asked`` has the index, or the list of indices, of each batch. A stream has none.
+        ``requested`` has the index, or the list of indices, of each batch. A stream has none.
         """
+        shares = ranks.from_all((self._table(), self._keys(requested or [])))
+        table = torch.cat([table for table, _ in shares])
+        indices = list(range(len(table)))
+        if requested is not None:
+            keys = [key for _, keys in shares for key in keys]
+            row_of_key = {key: row for row, key in enumerate(keys)}
+            order = sorted(row_of_key)
+            table = table[[row_of_key[key] for key in order]]
+            indices = [index for index, _ in order]
+        scores, p_values = table.unbind(1)
+        return Predictions(scores, p_values, p_values <= rate, indices)
+
+    def _keys(self, requested: list[Any]) -> list[tuple[Any, int]]:
+        """Return each row's index in the dataset, and its position within that item."""
         keys: list[tuple[Any, int]] = []
-        for wanted, rows in zip(asked or (), self._batches, strict=False):
-            if isinstance(wanted, (list, tuple)) and len(wanted) == len(rows):
-                keys += [(index.item() if hasattr(index, "item") else index, 0) for index in wanted]
-            else:  # one item of the dataset is a whole batch
-                keys += [(wanted, k) for k in range(len(rows))]
-        tables, shares = zip(*_ranks.from_all((self._table(), keys)), strict=True)
-        table, keys = torch.cat(tables), [key for share in shares for key in share]
-        if asked is None:
-            return table, list(range(len(table)))
-        places = {key: place for place, key in enumerate(keys)}
-        order = sorted(places)
-        return table[[places[key] for key in order]], [index for index, _ in order]
+        for indices, rows in zip(requested, self._batches, strict=False):
+            if isinstance(indices, list | tuple) and len(indices) == len(rows):
+                keys += [(plain_index(index), 0) for index in indices]
+            else:  # One item of the dataset is a whole batch.
+                keys += [(indices, position) for position in range(len(rows))]
+        return keys

@@ -1,167 +1,250 @@
 """The features of a sample of the training data, as the model would give them now.
 
-Features seen during an epoch come from older weights, with dropout on. So a refit repeats a
-recorded call in eval mode. Where no hook sees such a call, as in compiled code, it passes the
+Features seen during an epoch come from older weights, with dropout on. So a refit repeats
+recorded calls in eval mode. Where no hook sees such a call, as in compiled code, it passes the
 batch as a prediction would. Where neither can be done, the features seen in training must serve.
 """
 
+import enum
 import inspect
 import itertools
 import math
 import warnings
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
-from lightning.pytorch import LightningModule, Trainer, strategies
-from torch import Tensor
+from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor, nn
 
-from .._features.batches import Way, count_samples, moved
+from .._features.batches import Samples, copied, count_samples, moved
 from .._features.extract import each_batch
+from .._features.listening import BATCH, Capture
 from .._features.sources import Classes, read_labels
 from .._features.state import undisturbed
-from .._features.tap import Tap
-from . import _loaders, _ranks
-from ._held import Held, HeldBatches
-from ._recording import Call, Recorder
+from .._features.tap import Route, Tap
+from .._features.trials import difference, tolerance
+from .._tables.labels import Label
+from . import _loaders, _ranks, _trainers
+from ._held import MOST_ROWS, Held, HeldBatches
+from ._recording import Recorder
 from ._reservoir import Reservoir, Rows
+from ._steps import StepListener
 
-_REMEDY = "Give the module a forward that takes the inputs, or pass features as a function."
+_FIRST_RELOADED = 2**30  # Reloaded batches count from here, so their keys are unlike held ones'.
+
+
+class Method(enum.Enum):
+    """How a refit gets its features."""
+
+    CALLS = "It repeats the recorded calls."
+    BATCHES = "It passes held batches to the model."
+    BATCHES_TO_A_PART = "It passes held batches to a submodule, since the model takes none."
+    AS_SEEN = "It takes the features that were seen in training."
 
 
 class TrainingSample:
-    """Follows the training batches. The first one that yields features decides how."""
+    """Follows the batches of one ``trainer.fit``. The first that has features decides the method.
 
-    def __init__(self, tap: Tap, classes: Classes | None, max_rows: int, seed: int) -> None:
-        self._tap, self._classes, self.noted = tap, classes, Reservoir(max_rows, seed)
+    Attributes:
+        tap: Holds the recipes that the features are pooled by.
+        seen: The features that were seen in this epoch, for ``Method.AS_SEEN``.
+        is_partial: Whether the last refit had fewer rows than one at the end of training would.
+    """
+
+    def __init__(self, tap: Tap, classes: Classes | None, max_rows: int | None, seed: int) -> None:
+        self.tap = tap
+        self.seen = Reservoir(max_rows or MOST_ROWS, seed)
+        self._classes = classes
+        self._max_rows = max_rows
+        self._seed = seed
         self._recorder: Recorder | None = None
+        self._step = StepListener()
         self.forget_run()
 
     def forget_run(self) -> None:
         """Let go of all that belongs to one call of ``trainer.fit``."""
-        self._stop_recording()
-        self._route: Literal["calls", "batches", "noted"] | None = None
-        self._way: Way | None = None
-        self._first: tuple[Held, Any] | None = None  # the first call, and its batch
-        self._batch = None  # of the step that is running
+        self._stop_hooks()
+        self.tap = self.tap.fresh()
+        self.is_partial = False
+        self._method: Method | None = None
+        self._batch_route: Route | None = None
+        self._batch: object = None  # A copy of the batch of the step that is running.
+        self._first_batch: object = None
+        self._first_calls: Held | None = None  # Those that the first batch led to.
         self._held: HeldBatches | None = None
-        self.is_partial = False  # whether the last refit had fewer rows than a final one would
 
-    def _stop_recording(self) -> Recorder | None:
-        recorder, self._recorder = self._recorder, None
-        if recorder is not None:
-            recorder.close()
-        return recorder
+    def _stop_hooks(self) -> None:
+        self._step.stop()
+        if self._recorder is not None:
+            self._recorder.close()
+        self._recorder = None
 
     @property
-    def can_repeat(self) -> bool:
-        """Whether ``rows`` follows the weights."""
-        return self._route in ("calls", "batches")
+    def follows_weights(self) -> bool:
+        """Whether ``rows`` gives the features of the present weights."""
+        return self._method not in (None, Method.AS_SEEN)
 
-    def before_step(self, trainer: Trainer, batch: Any, position: int) -> None:
+    def before_step(self, trainer: Trainer, batch: object, position: int) -> None:
         """Start to record the step, if its batch is wanted."""
-        module = trainer.lightning_module
-        if self._route is None and (reason := _why_not_repeat(trainer)):
-            self._fall_back(reason)
-        labels = read_labels(self._classes, batch) if batch is not None else None
-        if self._route == "noted":
-            return self._tap.open(module, batch, count_samples(batch, labels))
-        self._held = self._held or HeldBatches(self.noted.capacity, self.noted.seed, _ranks.size())
-        if self._held.wants(position, labels) or self._route is None:
-            chain = [] if self._route == "batches" else self._tap.chain(module)
-            self._recorder = Recorder(chain, batch)
-            self._batch = None if self._route == "calls" else moved(batch, "cpu", copies=True)
+        self.seen.ranks = _ranks.of_trainer(trainer)
+        if self._method is None:
+            reason = _why_not_repeat(trainer)
+            if reason:
+                self._take_features_as_seen(reason)
+        if self._method is Method.AS_SEEN:
+            self._step.start(trainer, self.tap, batch)
+            return
 
-    def after_step(self, trainer: Trainer, outputs: Any, batch: Any, position: int) -> None:
-        """Hold what was recorded, or note the features."""
-        recorder, module = self._stop_recording(), trainer.lightning_module
-        if recorder is None and self._route != "noted":
+        if self._held is None:
+            self._held = HeldBatches(self._max_rows, self._seed, self.seen.ranks.size)
+        if self._held.wants(position, read_labels(self._classes, batch)) or self._method is None:
+            may_use_calls = self._method in (None, Method.CALLS)
+            places = self.tap.places(trainer.lightning_module) if may_use_calls else []
+            self._recorder = Recorder(places, batch)
+            self._batch = None if self._method is Method.CALLS else moved(batch, "cpu", copies=True)
+
+    def after_step(self, trainer: Trainer, outputs: object, batch: object, position: int) -> None:
+        """Hold what was recorded, or keep the features that were seen."""
+        recorder = self._recorder
+        if recorder is None and self._method is not Method.AS_SEEN:
             return
         labels = read_labels(self._classes, batch)
         samples = count_samples(batch, labels)
         if recorder is None:
-            with trainer.precision_plugin.forward_context():
-                rows = self._tap.read(module, batch, samples)
+            rows = self._step.read(trainer, self.tap, batch, samples)
             if rows is not None:
-                self.noted.add(rows, labels, position)
+                self.seen.add(rows, labels, position)
             elif outputs:
-                raise self._tap.silence()
+                raise self.tap.silence()
             return
-        if self._route is None and (recorder.call or outputs or not module.automatic_optimization):
+
+        self._stop_hooks()
+        module = trainer.lightning_module
+        was_skipped = not recorder.calls and not outputs and module.automatic_optimization
+        if self._method is None and not was_skipped:
             with undisturbed(module), trainer.precision_plugin.forward_context():
-                self._choose(module, recorder, Held(self._batch, labels, samples))
-        data = recorder.call if self._route == "calls" else self._batch
-        if self.can_repeat and self._held and data is not None:
-            self._held.add(position, Held(data, labels, samples), trainer.num_training_batches)
+                self._choose_method(module, recorder, labels, samples)
 
-    def _choose(self, module: LightningModule, recorder: Recorder, held: Held) -> None:
-        call, batch, failure = recorder.call, moved(held.data, module.device), None
-        attempts = ["calls", "batches"][:: -1 if recorder.learned else 1]
-        for route in attempts if call else ["batches", "parts"]:
+        held = None
+        if self._method is Method.CALLS and recorder.is_complete:
+            held = Held(*recorder.recorded(), labels, samples)
+        elif self._batch_route is not None:
+            held = Held({BATCH: self._batch}, self._batch_route, labels, samples)
+        if held is not None and self._held is not None:
+            self._held.add(position, held, trainer.num_training_batches)
+
+    def _choose_method(
+        self,
+        module: LightningModule,
+        recorder: Recorder,
+        labels: list[Label] | None,
+        samples: Samples,
+    ) -> None:
+        if not recorder.is_complete:
+            methods = Method.BATCHES, Method.BATCHES_TO_A_PART
+        elif recorder.depends_on_weights:
+            methods = Method.BATCHES, Method.CALLS
+        else:
+            methods = Method.CALLS, Method.BATCHES
+
+        failures = []
+        for method in methods:
             try:
-                if route == "calls":
-                    if self._features(module, held._replace(data=call)) is None:
-                        raise self._tap.silence()
-                    self._route, self._first = "calls", (held._replace(data=call), held.data)
-                else:
-                    parts = self._tap.chain(module)[1:] * (route == "parts")
-                    self._way = self._tap.find_way(module, batch, held.samples, parts)[0]
-                    self._route = "batches"
+                self._try_method(method, module, recorder, labels, samples)
             except Exception as error:
-                failure = failure or error
-            else:
-                if route == "parts" or (route == "calls" and recorder.learned):
-                    warnings.warn(
-                        f"A refit cannot repeat what the training step does before it calls "
-                        f"{self._tap.source!r}, so the detector may flag too much. {_REMEDY}",
-                        stacklevel=1,
-                    )
-                return
-        if call is None and failure is not None:
-            raise failure if not self._tap.chain(module) else self._tap.silence() from failure
-        self._fall_back(f"Its call fails in eval mode without gradients ({failure!r:.200})")
+                failures.append(error)
+                continue
+            self._method = method
+            skips_a_part = method is Method.CALLS and recorder.depends_on_weights
+            if skips_a_part or method is Method.BATCHES_TO_A_PART:
+                warnings.warn(
+                    "A refit cannot repeat what the training step does before it calls "
+                    f"{self.tap.features!r}, so the detector may flag too much. Give the module a "
+                    "forward that takes the inputs, or pass features as a function.",
+                    stacklevel=1,
+                )
+            return
 
-    def _fall_back(self, reason: str) -> None:
-        self._route = "noted"
+        if recorder.is_complete:
+            reason = f"Its call fails in eval mode without gradients ({failures[0]!r:.200})"
+            self._take_features_as_seen(reason)
+        elif self.tap.places(module):
+            raise self.tap.silence() from failures[0]
+        else:
+            raise failures[0]
+
+    def _try_method(
+        self,
+        method: Method,
+        module: LightningModule,
+        recorder: Recorder,
+        labels: list[Label] | None,
+        samples: Samples,
+    ) -> None:
+        """Run the first batch by this method, or raise."""
+        if method is Method.CALLS:
+            held = Held(*recorder.recorded(), labels, samples)
+            self._captures(module, held)
+            self._first_calls = held
+            self._first_batch = self._batch
+        else:
+            callees = self._parts(module) if method is Method.BATCHES_TO_A_PART else []
+            batch = moved(self._batch, module.device)
+            self._batch_route, _ = self.tap.find_route(module, batch, callees)
+
+    def _parts(self, module: LightningModule) -> list[nn.Module]:
+        """Return the submodules on the way to the layers, the outermost first."""
+        return [link.module for place in self.tap.places(module) for link in place.links[1:]]
+
+    def _take_features_as_seen(self, reason: str) -> None:
+        self._method = Method.AS_SEEN
         warnings.warn(
             f"A refit cannot pass inputs through the model. {reason}. So the detector is fitted on "
             "features seen in training, and may flag too much. Call the callback's fit afterwards.",
             stacklevel=1,
         )
 
-    def _features(self, module: LightningModule, held: Held) -> Tensor | None:
-        way: Any = self._way
-        data, masks = held.data, []
-        if isinstance(call := held.data, Call):
-            way, data, masks = call.repeat, call.arguments, call.masks
-        data = moved(data, module.device, copies=True)
-        return self._tap.run(module, way, data, held.samples, masks)
+    def _captures(self, module: LightningModule, held: Held) -> list[Capture]:
+        inputs = copied(moved(held.inputs, module.device))
+        captures = self.tap.hear(module, held.route, inputs).captures
+        if captures is None:
+            raise self.tap.silence()
+        return captures
 
     def end_epoch(self) -> None:
-        """Noted features are those of one epoch."""
-        self.noted.parts = []
-        self._stop_recording()  # a module may end the epoch in place of a step
+        """Forget the features that were seen, which are those of one epoch."""
+        self.seen.parts = []
+        self._stop_hooks()  # A module may end the epoch in place of a step.
         if self._held is not None:
             self._held.end_epoch()
 
-    def rows(self, trainer: Trainer, module: LightningModule, ended: bool) -> Rows:
-        """The sample over all ranks. Once training has ``ended``, a short one is topped up."""
-        if not (self.can_repeat and self._held):
-            return self.noted.pooled()
-        reservoir = Reservoir(self.noted.capacity, self.noted.seed)
-        held = list(self._held.batches(ended).items())
+    def rows(self, trainer: Trainer, module: LightningModule, at_the_end: bool) -> Rows:
+        """Return the sample over all ranks. At the end of training, a short one is topped up."""
+        ranks = _ranks.of_trainer(trainer)
+        if not self.follows_weights or self._held is None:
+            self.seen.ranks = ranks
+            return self.seen.pooled()
+
+        batches = list(self._held.batches(at_the_end).items())
         # A forward may join a collective, so every rank makes as many calls.
-        counts, shortages = zip(*_ranks.from_all((len(held), self._held.is_short)), strict=True)
-        count, short = max(counts), any(shortages)
-        self.is_partial = not ended and (short or len(held) < len(self._held.batches(True)))
+        shares = ranks.from_all((len(batches), self._held.is_short))
+        calls = max(count for count, _ in shares)
+        is_short = any(is_short for _, is_short in shares)
+        has_more = len(batches) < len(self._held.batches(at_the_end=True))
+        self.is_partial = not at_the_end and (is_short or has_more)
+
+        reservoir = Reservoir(self.seen.capacity, self._seed, ranks)
         with undisturbed(module), trainer.precision_plugin.forward_context():
-            for position, some in itertools.islice(itertools.cycle(held), count):
-                if (rows := self._features(module, some)) is not None:
-                    reservoir.add(rows, some.labels, position)
-            if ended and short:
-                size = max((some.rows for _, some in held), default=1)
-                count = min(_ranks.from_all(math.ceil(self._held.capacity() / size)))
+            for position, held in itertools.islice(itertools.cycle(batches), calls):
+                inputs = moved(held.inputs, module.device)
+                rows = self.tap.run(module, held.route, inputs, held.samples)
+                if rows is not None:
+                    reservoir.add(rows, held.labels, position)
+            if at_the_end and is_short:
+                batch_size = max((held.rows for _, held in batches), default=1)
+                count = min(ranks.from_all(math.ceil(self._held.capacity() / batch_size)))
                 try:
-                    self._top_up(trainer.train_dataloader, module, reservoir, count, size)
+                    self._top_up(trainer.train_dataloader, module, reservoir, count, batch_size)
                 except Exception as error:
                     warnings.warn(
                         "The sample of the training inputs is small, and could not be loaded anew "
@@ -173,34 +256,43 @@ class TrainingSample:
     def _top_up(
         self, loader: Any, module: LightningModule, reservoir: Reservoir, count: int, size: int
     ) -> None:
-        """Stream ``count`` batches of ``size`` from a copy of the loader, for their features."""
-        way, indices = self._way, None
-        if self._first is not None:  # find the way that gives what the recorded call gives
-            (call, batch), expected = self._first, self._features(module, self._first[0])
-            assert expected is not None
-            way = self._tap.find_way(
-                module,
-                moved(batch, module.device),
-                call.samples,
-                [call.data.callee],
-                lambda found: (found - expected).norm() <= 0.02 * expected.norm(),  # as bfloat16 is
-            )[0]
-        if _loaders.is_in_dataset_order(loader):  # its first samples may be of a few classes
-            order = np.random.default_rng(self.noted.seed).permutation(len(loader.dataset))
-            each = min(count * size, math.ceil(len(order) / _ranks.size()))
-            indices = np.resize(order, (_ranks.size(), each))[_ranks.rank()].tolist()
-        batches = itertools.islice(_loaders.reloaded(loader, indices, in_worker=True), count)
+        """Add the features of ``count`` batches of ``size`` samples, from a copy of the loader."""
+        route = self._batch_route
+        if route is None:
+            route = self._route_like_the_first_calls(module)
+        indices = None
+        if _loaders.is_in_dataset_order(loader):  # Its first samples may be of a few classes.
+            ranks = reservoir.ranks
+            order = np.random.default_rng(self._seed).permutation(len(loader.dataset))
+            each = min(count * size, math.ceil(len(order) / ranks.size))
+            indices = np.resize(order, (ranks.size, each))[ranks.rank].tolist()
 
-        def take(features: Tensor, labels: Any, position: int) -> None:
-            reservoir.add(features, labels, 2**30 + position)  # keys unlike those of held batches
+        def take(rows: Tensor, labels: list[Label] | None, position: int) -> None:
+            reservoir.add(rows, labels, _FIRST_RELOADED + position)
 
-        each_batch(module, batches, self._tap, self._classes, take, way)
+        with _loaders.keeping_random_state(loader):
+            batches = itertools.islice(_loaders.reloaded(loader, indices), count)
+            each_batch(module, batches, self.tap, self._classes, take, route)
+
+    def _route_like_the_first_calls(self, module: LightningModule) -> Route:
+        """Find the way to pass a batch that gives what its recorded calls give."""
+        assert self._first_calls is not None
+        expected = self._captures(module, self._first_calls)
+
+        def agrees(captures: list[Capture]) -> bool:
+            return all(
+                difference(found.output.values, known.output.values) <= tolerance(known)
+                for found, known in zip(captures, expected, strict=True)
+            )
+
+        batch = moved(self._first_batch, module.device)
+        route, _ = self.tap.find_route(module, batch, self._parts(module), accept=agrees)
+        return route
 
 
-def _why_not_repeat(trainer: Trainer) -> str:
-    strategy = trainer.strategy
-    whole = isinstance(strategy, (strategies.SingleDeviceStrategy, strategies.DDPStrategy))
-    if not whole or isinstance(strategy, strategies.DeepSpeedStrategy):
+def _why_not_repeat(trainer: Trainer) -> str | None:
+    if _trainers.is_sharded(trainer):
         return "The weights are sharded"
-    takes = inspect.signature(trainer.lightning_module.training_step).parameters
-    return "The step draws its own batches" if "dataloader_iter" in takes else ""
+    if "dataloader_iter" in inspect.signature(trainer.lightning_module.training_step).parameters:
+        return "The step draws its own batches"
+    return None
