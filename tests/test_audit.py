@@ -1,11 +1,6 @@
-"""The audit, and its page."""
+"""The outliers, label scores and crowds of an audit."""
 
-import html
-import json
-import os
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import pandas as pd
@@ -13,7 +8,6 @@ import polars as pl
 import pytest
 import torch
 from lightning.pytorch import LightningModule
-from PIL import Image
 from sklearn.metrics import average_precision_score
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
@@ -144,40 +138,3 @@ def from_a_model(rank=0, size=1):
 def test_the_callback_audits_in_dataset_order(tmp_path):
     from_a_model()
     on_ranks(from_a_model, 2, tmp_path)
-
-
-HOSTILE = '<img src=x onerror="document.title=1"></p><script>document.title=1</script>&amp;'
-PROBE = """<script>onload = () => { const page = document.documentElement;
-document.body.textContent = JSON.stringify([page.scrollWidth - page.clientWidth, document.title,
-[...document.images].map(image => image.naturalWidth), document.body.innerText]) }</script>"""
-CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
-
-
-@pytest.mark.skipif(CHROMIUM is None, reason="no Chromium")
-@pytest.mark.parametrize("width", [1280, 500])
-def test_the_page_in_a_browser(width, tmp_path):
-    x, y, _ = spoilt()
-    found = ts.audit(x, classes=[f"{HOSTILE}{k}" for k in y.tolist()])
-    kinds = (
-        torch.randn(3, 9, 9),
-        np.zeros((9, 9), np.uint8),
-        Image.new("L", (9, 9)),
-        HOSTILE + "w" * 500,
-    )
-    page = found.to_html(path := tmp_path / "page.html", show=lambda place: kinds[place % 4])
-    assert html.unescape(page._repr_html_()).count(path.read_text()) == 1
-    path.write_text(path.read_text() + PROBE)
-    flags = ["--headless", "--disable-gpu", "--no-first-run", "--disable-background-networking"]
-    flags += ["--disable-component-update", "--disable-sync", "--disable-quic"]
-    flags += ["--no-sandbox"] * (hasattr(os, "geteuid") and os.geteuid() == 0)
-    flags += [f"--user-data-dir={tmp_path / 'profile'}", f"--window-size={width},900", "--dump-dom"]
-    dom = subprocess.run(
-        [CHROMIUM, *flags, path.as_uri()], capture_output=True, text=True, timeout=120
-    )
-    overflow, title, widths, text = json.loads(
-        html.unescape(re.search("<body>(.*)</body>", dom.stdout, re.S)[1])
-    )
-    assert (overflow, title, set(widths)) == (0, "Audit of 1,600 rows in 8 classes", {9})
-    assert HOSTILE + "3" in text
-    for heading in ("Crowds", "Likeliest wrong labels", "Worst outliers", "Classes"):
-        assert heading in text

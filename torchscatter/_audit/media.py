@@ -1,68 +1,134 @@
-"""A row as a piece of a page: a picture or a text. Whatever users give is escaped here."""
+"""Pictures for the page: a user's image as a thumbnail, and the histogram of a crowd."""
 
 import base64
 import html
 import importlib
 import io
-from typing import Any
+from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
-_SIDE = 192  # pixels: twice the size on the page, for sharp screens
-_MAX_TEXT = 300  # characters
+if TYPE_CHECKING:
+    from PIL.Image import Image
+
+_SIDE = 256  # pixels: twice the size on the page, for sharp screens
+_LARGEST_PNG = 16_000  # bytes; a larger thumbnail is a photograph, which JPEG stores better
+_CHANNELS = (1, 2, 3, 4)  # grey or colour, each with or without opacity
+_SQUARES = 8  # a side of the chequerboard behind a transparent image
+_SQUARE_GREYS = (232, 184)  # Both black and white stand out against these.
+_BINS = 48
 
 
-def text(value: Any) -> str:
-    """As text, however it looks."""
-    whole = str(value)
-    return html.escape(whole if len(whole) <= _MAX_TEXT else whole[:_MAX_TEXT] + "…")
+class ShapeError(ValueError):
+    """An array that cannot be an image: a fault of the program, not of one sample."""
 
 
-def shown(value: Any, name: str) -> str:
-    """An image, which is called ``name``, or else a text."""
+def is_picture(value: object) -> bool:
+    """Whether this is an image of Pillow, or an array with at least two axes."""
+    if isinstance(value, torch.Tensor | np.ndarray):
+        return value.ndim > 1
+    return hasattr(value, "thumbnail")
+
+
+def picture_html(value: Any, name: str) -> str:
+    """An ``img`` element that holds the picture itself. ``value`` is left as it is."""
     if isinstance(value, torch.Tensor):
-        value = value.detach().cpu().float().numpy()
-    is_array = isinstance(value, np.ndarray) and value.ndim > 1
-    if not (is_array or hasattr(value, "thumbnail")):
-        return f"<p>{text(value)}</p>"
-    image = _from_array(value) if is_array else value.convert("RGB")
+        value = value.detach().cpu()
+        value = (value.float() if value.is_floating_point() else value).numpy()
+    image = _from_array(value) if isinstance(value, np.ndarray) else _from_pillow(value)
     image.thumbnail((_SIDE, _SIDE))
-    image.save(file := io.BytesIO(), "PNG")
-    data = base64.b64encode(file.getvalue()).decode()
-    return f'<img alt="{text(name)}" src="data:image/png;base64,{data}">'
+    if image.mode == "RGBA":
+        image = _on_chequerboard(image)
+    kind = "png"
+    data = _encoded(image, kind)
+    if len(data) > _LARGEST_PNG:
+        kind = "jpeg"
+        data = _encoded(image, kind)
+    source = f"data:image/{kind};base64,{base64.b64encode(data).decode()}"
+    return f'<img alt="{html.escape(name)}" src="{source}">'
 
 
-def _from_array(pixels: np.ndarray) -> Any:
+def _pillow(module: str = "Image") -> ModuleType:
     try:
-        pillow = importlib.import_module("PIL.Image")
+        return importlib.import_module(f"PIL.{module}")
     except ModuleNotFoundError:
         raise ModuleNotFoundError("Images need Pillow. Run 'pip install pillow'.") from None
-    if pixels.ndim == 3 and pixels.shape[0] in (1, 3, 4) and pixels.shape[2] not in (1, 3, 4):
-        pixels = pixels.transpose(1, 2, 0)
-    if pixels.ndim > 3 or (pixels.ndim == 3 and pixels.shape[2] not in (1, 3, 4)):
-        raise ValueError(
-            f"show gave an array of shape {pixels.shape}. Give (height, width), with 1, 3 or 4 "
+
+
+def _encoded(image: "Image", kind: str) -> bytes:
+    image.info.clear()  # A colour profile or an orientation no longer describes these pixels.
+    file = io.BytesIO()
+    image.save(file, kind, quality=85)
+    return file.getvalue()
+
+
+def _from_pillow(image: "Image") -> "Image":
+    """An upright copy in RGB or RGBA."""
+    image = _pillow("ImageOps").exif_transpose(image)
+    if image.mode.startswith(("I", "F")):  # Pillow's own conversion would clip these at 255.
+        return _from_array(np.asarray(image))
+    transparent = image.mode.endswith(("A", "a")) or "transparency" in image.info
+    return image.convert("RGBA" if transparent else "RGB")
+
+
+def _from_array(pixels: np.ndarray) -> "Image":
+    """In RGB or RGBA."""
+    if pixels.ndim == 2:
+        pixels = pixels[..., None]
+    if pixels.ndim == 3 and pixels.shape[0] in _CHANNELS and pixels.shape[2] not in (1, 3, 4):
+        pixels = pixels.transpose(1, 2, 0) if pixels.shape[2] != 2 else pixels
+    if pixels.size and (pixels.ndim != 3 or pixels.shape[2] not in _CHANNELS):
+        raise ShapeError(
+            f"show gave an array of shape {pixels.shape}. Give (height, width), with 1 to 4 "
             "channels first or last, or a text."
         )
-    values = np.nan_to_num(pixels.astype(np.float64), posinf=0, neginf=0)
-    low, high = min(values.min(), 0), max(values.max(), 1)  # standardised images are stretched
+    if not np.isfinite(pixels).any():
+        raise ValueError("The image has no finite pixel.")
+    has_opacity = pixels.shape[2] in (2, 4)
+    colours = pixels[..., :-1] if has_opacity else pixels
+    levels = np.broadcast_to(_levels(colours), (*pixels.shape[:2], 3))
+    if has_opacity:
+        levels = np.dstack([levels, _levels(pixels[..., -1:])])
+    return _pillow().fromarray(np.ascontiguousarray(levels))
+
+
+def _levels(pixels: np.ndarray) -> np.ndarray:
+    """As uint8. Zero stays black unless there are negative values, so a dark image looks dark."""
     if pixels.dtype == np.uint8:
-        high = 255
-    levels = ((values - low) * (255 / (high - low))).round().astype(np.uint8)
-    return pillow.fromarray(levels[..., 0] if levels.shape[2:] == (1,) else levels)
+        return pixels
+    values = np.nan_to_num(pixels.astype(np.float64), posinf=0, neginf=0)
+    black = min(values.min(), 0)
+    white = max(values.max(), 1)
+    if pixels.dtype.kind in "iu" and white > 1:
+        # Sixteen bits often hold only 10, 12 or 14, so go by the bits that are in use.
+        white = 2 ** max(8, int(white).bit_length()) - 1
+    return ((values - black) * (255 / (white - black))).round().astype(np.uint8)
 
 
-def histogram(others: np.ndarray, crowd: np.ndarray) -> str:
+def _on_chequerboard(image: "Image") -> "Image":
+    side = max(1, max(image.size) // _SQUARES)
+    rows, columns = np.indices((image.height, image.width)) // side
+    board = np.array(_SQUARE_GREYS, np.uint8)[(rows + columns) % 2]
+    return (
+        _pillow().alpha_composite(_pillow().fromarray(board).convert("RGBA"), image).convert("RGB")
+    )
+
+
+def histogram_html(others: np.ndarray, crowd: np.ndarray) -> str:
     """Both along the axis that parts them. Heights are square roots, so that a few rows show."""
-    edges = np.histogram_bin_edges(np.r_[others, crowd], 48)
-    counts = [np.histogram(values, edges)[0] ** 0.5 for values in (others, crowd)]
+    edges = np.histogram_bin_edges(np.concatenate([others, crowd]), _BINS)
+    heights = {
+        "others": np.sqrt(np.histogram(others, edges)[0]),
+        "crowd": np.sqrt(np.histogram(crowd, edges)[0]),
+    }
+    tallest = max(roots.max() for roots in heights.values())
     bars = "".join(
         f'<rect class="{kind}" x="{5 * k}" y="{60 - height:.1f}" width="4" height="{height:.1f}"/>'
-        for kind, roots in zip(("others", "crowd"), counts, strict=True)
-        for k, height in enumerate(58 * roots / np.max(counts))
+        for kind, roots in heights.items()
+        for k, height in enumerate(58 * roots / tallest)
         if height
     )
-    words = f"The crowd lies {np.median(crowd):.1f} deviations from the rest"
-    chart = f'<svg viewBox="0 0 240 60" role="img" aria-label="{words}">{bars}</svg>'
-    return f'<figure class="chart">{chart}<figcaption>{words}</figcaption></figure>'
+    words = "The crowd, in orange, beside the rest of its class"
+    return f'<svg viewBox="0 0 {5 * _BINS} 60" role="img" aria-label="{words}">{bars}</svg>'

@@ -1,119 +1,237 @@
-"""An audit as one page, which loads nothing and runs nothing."""
+"""An audit as one page to review it on. The page loads nothing; its script is ``page.js``."""
 
+import hashlib
 import html
-from collections.abc import Callable, Iterable, Iterator
+import json
+from collections.abc import Callable, Iterable
 from importlib import resources
-from typing import Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 
-from .._tables.index import index_of
-from . import media, summary
-from .media import text
+from . import findings, media, summary
+from .cards import Cards
+from .layout import CrowdView, Group, Layout, lay_out
+from .spreadsheet import inert
+from .text import counted, label_html, shortened
 
-_CLASSES, _ROWS, _CROWDS, _MEMBERS = 10, 24, 12, 10  # as many as a person will look through
+if TYPE_CHECKING:
+    from .result import Audit
+
+_CLASSES_IN_TABLE = 10
+
+
+class _Section(NamedTuple):
+    """The words and the paging of one kind of finding."""
+
+    title: str
+    note: str
+    item: str  # what the section lists
+    per_page: int
+
+
+_SECTIONS = {
+    "outliers": _Section(
+        title="Outliers",
+        note="Rows that are unlike every class, the oddest first. Each is judged by a fit without "
+        "it. Keep those that are merely unusual.",
+        item="row",
+        per_page=24,
+    ),
+    "leaks": _Section(
+        title="Leaks",
+        note="A training row, beside its duplicates in other splits. A test on those would "
+        "reward memory.",
+        item="group",
+        per_page=12,
+    ),
+    "duplicates": _Section(
+        title="Duplicates",
+        note="A row, beside those that repeat it. Where their labels conflict, check that of the "
+        "row that is kept.",
+        item="group",
+        per_page=12,
+    ),
+    "wrong_labels": _Section(
+        title="Wrong labels",
+        note="Rows that suit another class, the clearest first. Relabel takes the class that the "
+        "row looks like, and lets you choose another.",
+        item="row",
+        per_page=24,
+    ),
+    "crowds": _Section(
+        title="Crowds",
+        note="Rows that stand apart from their class together. If the members share a mark, a "
+        "defect or a source that the ordinary rows lack, drop them. If they are a natural "
+        "subgroup, such as white cats, leave them.",
+        item="crowd",
+        per_page=3,
+    ),
+}
 
 
 class Page:
-    """What ``to_html`` returns."""
+    """What ``to_html`` returns. ``html`` is the source of the page."""
 
     def __init__(self, source: str) -> None:
         self.html = source
 
     def _repr_html_(self) -> str:
-        """In a frame, so that its style stays out of the notebook."""
-        size = "width: 100%; height: 45rem; border: 0"
-        return f'<iframe sandbox style="{size}" srcdoc="{html.escape(self.html)}"></iframe>'
+        """In a frame, so that its style and its script stay out of the notebook."""
+        return (
+            '<iframe sandbox="allow-scripts allow-downloads" '
+            f'style="width: 100%; height: 45rem; border: 0" srcdoc="{html.escape(self.html)}">'
+            "</iframe>"
+        )
 
 
-def render(found: Any, show: Callable[[int], Any] | None) -> str:
+def render(found: "Audit", show: Callable[[int], Any] | None, limit: int) -> str:
     """The whole page."""
-    title, *lines = summary.lines(found)
-    style = resources.files(__package__).joinpath("page.css").read_text()
+    title, *lines = map(html.escape, summary.lines(found))
+    cards = Cards(found, show)
+    layout = lay_out(found, limit)
+    items = {
+        "outliers": [_single(cards, row) for row in layout.outliers],
+        "leaks": [_group(cards, group) for group in layout.leaks],
+        "duplicates": [_group(cards, group) for group in layout.duplicates],
+        "wrong_labels": [_single(cards, row) for row in layout.wrong_labels],
+        "crowds": [_crowd(cards, view) for view in layout.crowds],
+    }
+    cards.warn_of_failures()
+    items = {key: some for key, some in items.items() if some}
+    sections = "".join(_section(key, some, layout.totals[key]) for key, some in items.items())
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{text(title)}</title><style>{style}</style><body><h1>{text(title)}</h1>"
-        f"<ul>{''.join(f'<li>{text(line)}</li>' for line in lines)}</ul>"
-        f"{''.join(_Sections(found, show))}</body></html>"
+        f"<title>{title}</title><style>{_resource('page.css')}</style>"
+        f"<body><h1>{title}</h1><ul>{''.join(f'<li>{line}</li>' for line in lines)}</ul>"
+        f"{_toolbar(cards, items)}{sections}{_class_table(found)}"
+        f'<script type="application/json" id="data">{_script_data(found, cards, layout)}</script>'
+        f"<script>{_resource('page.js')}</script></body></html>"
     )
 
 
-class _Sections:
-    def __init__(self, found: Any, show: Callable[[int], Any] | None) -> None:
-        self.found, self.show = found, show or self._oddest_cells
-        self.index = index_of(found._origin.source.given)
+def _resource(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
 
-    def __iter__(self) -> Iterator[str]:
-        found = self.found
-        if found.labels is not None:
-            yield _heading("Classes", "Those with the highest share of suspects.")
-            yield _table(summary.tallies(found)[:_CLASSES])
-        if found.flags.any():
-            yield _heading("Worst outliers", "Each is judged by a fit without it.")
-            yield self._rows(summary.highest(found.scores, found.flags, _ROWS), self._rarity)
-        if found.labels is not None and (doubted := found.label_scores > 0).any():
-            yield _heading("Likeliest wrong labels", "The given label, and the suggested class.")
-            yield self._rows(summary.highest(found.label_scores, doubted, _ROWS), self._suggestion)
-        if found.crowds:
-            yield _heading("Crowds", "Members vouch for each other, so they need not be outliers.")
-            yield from map(self._crowd, found.crowds[:_CROWDS])
 
-    def _crowd(self, crowd: Any) -> str:
-        inside = torch.isin(crowd._class_rows, crowd.indices)
-        others, positions = crowd._class_rows[~inside], crowd._positions
-        members = crowd.indices[:: max(1, len(crowd.indices) // _MEMBERS)][:_MEMBERS]
-        ordinary = others[positions[~inside].abs().argsort()[:_MEMBERS]]
-        return (
-            f"<h3>{text(summary.title(crowd))}, strength {crowd.strength:,.0f}</h3>"
-            f'<div class="apart"><div><h4 class="crowd">Members</h4>{self._rows(members.tolist())}'
-            f"</div><div><h4>Ordinary rows</h4>{self._rows(ordinary.tolist())}</div>"
-            f"{media.histogram(positions[~inside].numpy(), positions[inside].numpy())}</div>"
+def _toolbar(cards: Cards, sections: Iterable[str]) -> str:
+    if not cards.reviewable:
+        return ""
+    links = "".join(f'<a href="#{key}">{_SECTIONS[key].title}</a>' for key in sections)
+    class_filter = ""
+    relabel = ""
+    if len(cards.class_numbers) > 1:
+        options = "".join(
+            f'<option value="{k}">{html.escape(shortened(name))}</option>'
+            for name, k in cards.class_numbers.items()
         )
-
-    def _rows(self, places: Iterable[int], caption: Callable[[int], str] = lambda _: "") -> str:
-        figures = []
-        for place in places:
-            name = f"row {place if self.index is None else self.index[place]}"
-            content = media.shown(self.show(place), name)
-            figures.append(
-                f"<figure>{content}<figcaption>{text(name)}{caption(place)}</figcaption></figure>"
-            )
-        return f'<div class="rows">{"".join(figures)}</div>'
-
-    def _suggestion(self, place: int) -> str:
-        given, suggested = (_label(k, place) for k in (self.found.labels, self.found.suggested))
-        return f"<br>{given} → <b>{suggested}</b>"
-
-    def _rarity(self, place: int) -> str:
-        label = "" if self.found.labels is None else f"{_label(self.found.labels, place)}, "
-        return f"<br>{label}p&nbsp;{self.found.p_values[place]:.0e}"
-
-    def _oddest_cells(self, place: int) -> str:
-        source, model, _ = self.found._origin
-        if self.found.scores[place].isinf():
-            return "not finite"
-        if model.units.length is not None or model.gaussians.background is not None:
-            return f"score {self.found.scores[place]:.3g}"  # the cells of features say nothing
-        row = source.take(slice(place, place + 1)).to(model.units.unit)
-        sizes = model.explain(row.nan_to_num(0), row.isnan())[0].abs().nan_to_num(-1)
-        names = model.columns or [f"column {k}" for k in range(len(sizes))]
-        cells = sizes.argsort(descending=True)[:3].tolist()
-        return ", ".join(f"{names[k]} = {row[0, k]:.4g}" for k in cells)
+        class_filter = (
+            '<select id="filter" aria-label="Filter by class">'
+            f'<option value="">All classes</option>{options}</select>'
+        )
+        relabel = "<kbd>R</kbd> to relabel, "
+    return (
+        '<p class="note">Each row is shown once, with all that was found in it. Mark those on '
+        "which you disagree, download the decisions, and pass the file to "
+        '<code>apply_review</code>. <span class="keys">On a row, press <kbd>K</kbd> to keep, '
+        f"<kbd>D</kbd> to drop, {relabel}<kbd>U</kbd> to undo, and the arrows to move.</span></p>"
+        f'<header><nav>{links}</nav>{class_filter}<span id="status" role="status"></span>'
+        '<button type="button" id="download">Download CSV</button></header>'
+    )
 
 
-def _label(labels: Any, place: int) -> str:
-    return text(labels[place : place + 1].tolist()[0])
+def _section(key: str, items: list[str], total: int) -> str:
+    section = _SECTIONS[key]
+    count = counted(total, section.item)
+    note = section.note
+    if len(items) < total:
+        count = f"the first {len(items):,} of {count}"
+        note += " Raise <code>limit</code> to see the rest."
+    return (
+        f'<section id="{key}" data-per-page="{section.per_page}">'
+        f"<h2>{section.title} <small>{count}</small></h2>"
+        f'<p class="note">{note}</p><div class="items {section.item}s">{"".join(items)}</div>'
+        '<div class="pager"><button type="button" data-step="-1">Previous</button><span></span>'
+        '<button type="button" data-step="1">Next</button></div></section>'
+    )
 
 
-def _heading(title: str, note: str) -> str:
-    return f'<h2>{title}</h2><p class="note">{note}</p>'
+def _single(cards: Cards, row: int) -> str:
+    return f'<div class="item"{cards.classes_of([row])}>{cards.for_review(row)}</div>'
 
 
-def _table(tallies: list[summary.Tally]) -> str:
-    names = "Class", "Rows", "Outliers", "Better elsewhere", "In crowds", "Suspects"
+def _group(cards: Cards, group: Group) -> str:
+    heading = counted(group.size, "row")
+    if group.conflicting:
+        heading += " <b>with conflicting labels</b>"
+    if len(group.shown) < group.size:
+        heading += f", of which {len(group.shown):,} are shown"
+    return (
+        f'<div class="item group"{cards.classes_of(group.shown)}><h4>{heading}</h4>'
+        f'<div class="side-by-side">{"".join(map(cards.for_review, group.shown))}</div></div>'
+    )
+
+
+def _crowd(cards: Cards, view: CrowdView) -> str:
+    crowd = view.crowd
+    inside = torch.isin(crowd._class_rows, crowd.indices)
+    chart = media.histogram_html(
+        crowd._positions[~inside].numpy(), crowd._positions[inside].numpy()
+    )
+    distance = crowd._positions[inside].median()
+    words = f"The members lie {distance:.0f} standard deviations from the rest. "
+    if crowd._is_strong:
+        words += "The evidence is as strong as a planted backdoor gives, so look closely."
+    else:
+        words += "Natural subgroups often stand out this much."
+    if view.elsewhere:
+        words += f" Members that are listed under another finding: {view.elsewhere:,}."
+    size = len(crowd.indices)
+    members = "Members" if len(view.shown) == size else f"{len(view.shown):,} of the members"
+    button = f'<button type="button" data-crowd="{view.number}">Drop all {size:,}</button>'
+    return (
+        f'<div class="item"{cards.classes_of(view.shown)}>'
+        f"<h3>{html.escape(summary.crowd_title(crowd))}</h3>"
+        f'<div class="evidence">{chart}<div><p class="note">{words}</p>{button}</div></div>'
+        "<h4>Ordinary rows, for comparison</h4>"
+        f'<div class="rows">{"".join(map(cards.for_comparison, view.ordinary))}</div>'
+        f"<h4><b>{members}</b></h4>"
+        f'<div class="rows">{"".join(map(cards.for_review, view.shown))}</div></div>'
+    )
+
+
+def _class_table(found: "Audit") -> str:
+    if found.labels is None:
+        return ""
+    names = ("Class", "Rows", "Outliers", "Duplicates", "Wrong labels", "In crowds", "Dropped")
     rows = ["".join(f"<th>{name}</th>" for name in names)]
-    for label, *counts, suspects in tallies:
-        cells = text(label), *(f"{count:,}" for count in counts), f"{suspects / counts[0]:.0%}"
+    for tally in summary.tallies(found)[:_CLASSES_IN_TABLE]:
+        label, *counts, dropped = tally
+        cells = [label_html(label), *(f"{count:,}" for count in counts)]
+        cells.append(f"{dropped / tally.rows:.0%}")
         rows.append("".join(f"<td>{cell}</td>" for cell in cells))
-    return f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+    return (
+        '<h2>Classes</h2><p class="note">Those that lose the highest share of their rows.</p>'
+        f"<table>{''.join(f'<tr>{row}</tr>' for row in rows)}</table>"
+    )
+
+
+def _script_data(found: "Audit", cards: Cards, layout: Layout) -> str:
+    """What the script needs, as JSON in which no text can end the element that holds it."""
+    origin = found._origin
+    crowds = {view.number: view.crowd.indices.tolist() for view in layout.crowds}
+    names = None
+    if origin.index is not None:
+        rows = set(cards.reviewable).union(*crowds.values())
+        names = {row: inert(origin.name(row)) for row in sorted(rows)}
+    # Two data sets may have the same names and labels, but they must not share their decisions.
+    digest = hashlib.sha256(found.scores.numpy().tobytes()).hexdigest()[:10]
+    data = {
+        "audit": origin.fingerprint,
+        "storageKey": f"torchscatter-{origin.fingerprint}-{digest}",
+        "classCells": [inert(str(name)) for name in findings.class_names(found)],
+        "rowCells": names,
+        "crowds": crowds,
+    }
+    return json.dumps(data).replace("<", "\\u003c")

@@ -1,75 +1,138 @@
 """An audit in a few lines, and class by class."""
 
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
+
+from .._tables.labels import Label
+from . import findings
+from .findings import Decision
+from .text import counted, isolated
+
+if TYPE_CHECKING:
+    from .result import Audit, Crowd
 
 _NAMED = 3  # rows or crowds in a line
 
 
 class Tally(NamedTuple):
-    """The rows of a class, and those that are suspect for each reason or for any."""
+    """The rows of a class, those with each kind of finding, and those that are dropped."""
 
-    label: Any
+    label: Label
     rows: int
     outliers: int
-    mislabelled: int
+    duplicates: int
+    wrong_labels: int
     in_crowds: int
-    suspects: int
+    dropped: int
 
 
-def crowd_of(found: Any) -> Tensor:
-    """For each row, the place of its strongest crowd, or -1."""
-    places = torch.full_like(found.flags, -1, dtype=torch.int64)
-    for k, crowd in reversed(list(enumerate(found.crowds))):
-        places[crowd.indices] = k
-    return places
-
-
-def highest(scores: Tensor, among: Tensor, count: int) -> list[int]:
-    """The places of the highest scores that are marked."""
-    places = among.nonzero()[:, 0]
-    return places[scores[places].argsort(descending=True, stable=True)[:count]].tolist()
-
-
-def tallies(found: Any) -> list[Tally]:
-    """The class with the highest share of suspects first."""
-    reasons = [found.flags, found.label_scores > 0, crowd_of(found) >= 0]
-    marks = torch.ones_like(found.flags), *reasons, torch.stack(reasons).any(0)
-    counts = [Counter(found.labels[marked.numpy()].tolist()) for marked in marks]
-    rows = (Tally(label, *(count[label] for count in counts)) for label in counts[0])
-    return sorted(rows, key=lambda tally: -tally.suspects / tally.rows)
-
-
-def lines(found: Any) -> list[str]:
-    """The first names what was audited."""
-    n, rate = len(found.scores), found._origin.false_alarm_rate
-
-    def marked(scores: Tensor, among: Tensor) -> str:
-        first = ", ".join(map(str, highest(scores, among, _NAMED)))
-        return f"{among.sum():,} ({among.sum() / n:.1%})" + (f", led by rows {first}" * bool(first))
-
-    count = 0 if found.labels is None else len(set(found.labels.tolist()))
-    result = [f"Audit of {n:,} rows" + f" in {count:,} class{'es' * (count > 1)}" * bool(count)]
-    if broken := int(found.scores.isinf().sum()):
-        result.append(f"Not finite, and so flagged: {broken:,}")
-    result.append(f"Outliers: {marked(found.scores, found.flags)}. Chance flags {100 * rate:g}%.")
-    if count > 1:
-        result.append(
-            f"Better in another class: {marked(found.label_scores, found.label_scores > 0)}."
-        )
-    crowds = "; ".join(
-        f"{title(crowd)}, strength {crowd.strength:,.0f}" for crowd in found.crowds[:_NAMED]
+def tallies(found: "Audit") -> list[Tally]:
+    """The class that loses the highest share of its rows comes first."""
+    columns = (
+        torch.ones_like(found.flags),
+        found.flags,
+        found.duplicate_of >= 0,
+        found.wrong_labels,
+        findings.crowd_of(found) >= 0,
+        ~found.keep,
     )
-    result.append(f"Crowds: {len(found.crowds)}" + f", led by {crowds}" * bool(crowds) + ".")
-    if crowds:
-        result.append("A natural subgroup is a crowd too. Only a look at its members can tell.")
+    counts = [Counter(found.labels[marked.numpy()].tolist()) for marked in columns]
+    rows = (Tally(label, *(count[label] for count in counts)) for label in counts[0])
+    return sorted(rows, key=lambda tally: -tally.dropped / tally.rows)
+
+
+def lines(found: "Audit") -> list[str]:
+    """The summary. Its first line names what was audited."""
+    n = len(found.scores)
+    classes = 0 if found.labels is None else len(set(found.labels.tolist()))
+    title = f"Audit of {n:,} rows"
+    if classes:
+        title += f" in {counted(classes, 'class', 'classes')}"
+    result = [title, _outcome(found)]
+
+    not_finite = int(found.scores.isinf().sum())
+    if not_finite:
+        result.append(f"Not finite, and so flagged: {not_finite:,}")
+    outliers = _leaders(found, findings.ranked(found.scores, found.flags))
+    rate = 100 * found._origin.false_alarm_rate
+    result.append(f"Outliers: {outliers}. Chance flags {rate:g}% of clean rows.")
+    if found.split is not None:
+        result.append(_leaks(found))
+    result.append(_duplicates(found))
+    if classes > 1:
+        wrong = findings.ranked(findings.doubts(found), found.wrong_labels)
+        result.append(f"Wrong labels: {_leaders(found, wrong)}.")
+    result += _crowds(found)
+    result.append(f'The rows were scored by the detector\'s "{found.fitted_model}" model.')
     return result
 
 
-def title(crowd: Any) -> str:
-    """Its size and class."""
-    size = f"{len(crowd.indices):,} rows"
-    return size if crowd.label is None else f"{size} of class {str(crowd.label)[:60]}"
+def crowd_title(crowd: "Crowd") -> str:
+    """Its size, its class, and its strength in a word."""
+    title = counted(len(crowd.indices), "row")
+    if crowd.label is not None:
+        title += f" of class {isolated(crowd.label)}"
+    return f"{title} ({'strong' if crowd._is_strong else 'weak'})"
+
+
+def _share(count: int, found: "Audit") -> str:
+    return f"{count:,} ({count / len(found.scores):.1%})"
+
+
+def _leaders(found: "Audit", rows: Tensor) -> str:
+    """How many these rows are, and the names of the first."""
+    if not len(rows):
+        return "none"
+    names = ", ".join(isolated(found._origin.name(row)) for row in rows[:_NAMED].tolist())
+    return f"{_share(len(rows), found)}, led by rows {names}"
+
+
+def _outcome(found: "Audit") -> str:
+    kept = int(found.keep.sum())
+    line = f"Keep {_share(kept, found)} and drop {len(found.scores) - kept:,}."
+    reviewed = int((found._decisions != Decision.NONE).sum())
+    if reviewed:
+        relabelled = int((found._decisions == Decision.RELABEL).sum())
+        line += f" A review decided on {counted(reviewed, 'row')}, and relabelled {relabelled:,}."
+    return line
+
+
+def _leaks(found: "Audit") -> str:
+    training = f'the training split, "{isolated(found._origin.training_split)}"'
+    count = int(found.leaks.sum())
+    return f"Leaks: {counted(count, 'row')} outside {training}, with a duplicate inside it."
+
+
+def _duplicates(found: "Audit") -> str:
+    """Leaks have their own line, so they are not counted again."""
+    origin = found._origin
+    repeats = (found.duplicate_of >= 0) & ~found.leaks
+    line = "Duplicates: none."
+    if repeats.any():
+        groups = counted(len(found.duplicate_of[repeats].unique()), "other row")
+        line = f"Duplicates: {_share(int(repeats.sum()), found)}, which repeat {groups}."
+    conflicts = int((findings.label_conflicts(found) & (found.duplicate_of < 0)).sum())
+    if conflicts:
+        line += f" Labels conflict in {counted(conflicts, 'group')}."
+    if not origin.near_duplicates:
+        line += " Only equal or all but equal rows count."
+    if origin.natural_repeats:
+        line += (
+            f" {counted(origin.natural_repeats, 'equal row')} did not count: with so few "
+            "distinct values, rows coincide by chance."
+        )
+    return line
+
+
+def _crowds(found: "Audit") -> list[str]:
+    if not found.crowds:
+        return ["Crowds: none."]
+    leaders = "; ".join(crowd_title(crowd) for crowd in found.crowds[:_NAMED])
+    return [
+        f"Crowds: {len(found.crowds):,}, led by {leaders}.",
+        "No row is dropped for being in a crowd, since a natural subgroup is one too. Look for a "
+        "mark, a defect or a source that the members share.",
+    ]
