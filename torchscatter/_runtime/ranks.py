@@ -112,12 +112,14 @@ def row_sum(values: Tensor, group: str | None) -> Tensor:
     return all_sum(values.sum(-1, keepdim=True), group)
 
 
-def check_together(check: Callable[[], tuple[Sizes, _T]], data: Any, group: str | None) -> _T:
+def check_together(
+    check: Callable[[], tuple[Sizes, _T]], data: Any, group: str | None, weighted: bool = False
+) -> _T:
     """Run input checks so that, if they fail on one rank, all raise and none hangs.
 
     ``check`` returns what the ranks must agree on, and the result. A compiled graph runs the
     checks once, while it is traced, and the inline mode reads nothing, so there each rank
-    checks alone.
+    checks alone. ``weighted`` says whether this rank's rows have weights.
     """
     if group is None or is_inline() or torch.compiler.is_compiling():
         return check()[1]
@@ -130,12 +132,18 @@ def check_together(check: Callable[[], tuple[Sizes, _T]], data: Any, group: str 
     try:
         (fits, features, dtype), result = check()
     except (TypeError, ValueError):
-        share(position(group)[0], [0, 0, 0])
+        share(position(group)[0], [0, 0, 0, 0])
         raise
-    culprit, *extremes = share(-1, [fits, features, dtype.itemsize])
+    culprit, *extremes = share(-1, [fits, features, dtype.itemsize, int(weighted)])
     if culprit >= 0:
         raise ValueError(f"Rank {culprit} was given bad input; its own error names the cause.")
-    if extremes[:3] != [-size for size in extremes[3:]]:
+    most = extremes[:4]
+    least = [-size for size in extremes[4:]]
+    if most[3] != least[3]:
+        raise ValueError(
+            "There is a sample_weight on some ranks but not on others. Pass one on every rank."
+        )
+    if most != least:
         raise ValueError(
             f"The ranks disagree on fits, features or dtype: this one has {fits} fits of "
             f"{features} features in {dtype}. Only the number of rows may differ."

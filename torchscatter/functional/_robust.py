@@ -149,7 +149,7 @@ def robust_scatter(
         return (rows.shape[0], rows.shape[2], rows.dtype), (problem, request)
 
     with Inline(steps is not None and not is_exporting()):
-        problem, request = ranks.check_together(check, x, group)
+        problem, request = ranks.check_together(check, x, group, sample_weight is not None)
         return _estimate(problem, request)
 
 

@@ -1,0 +1,90 @@
+"""What row weights and the smooth scale cost, and Tyler's estimator on complex rows."""
+
+import functools
+import warnings
+
+import numpy as np
+import torch
+from pyriemann.geometry.covariance import covariance_mest
+from torch import Tensor
+
+import torchscatter as ts
+
+from .timing import header, race, row, run_parts
+
+ROUNDS = 3
+TARGET_ERROR = 1e-8  # relative, in the Frobenius norm
+TOLERANCES = [10 ** (-exponent / 2) for exponent in range(12, 25)]
+
+
+def with_gradient(x: Tensor, **options: Tensor) -> None:
+    inputs = [x, *options.values()]
+    torch.autograd.grad(ts.robust_scatter(x, **options).covariance.sum(), inputs)
+
+
+def weights() -> None:
+    columns = ["rows", "plain fit in ms", "weights", "weights, with gradients", "smooth scale"]
+    header("Time over that of a plain float32 fit", columns)
+    torch.manual_seed(0)
+    for shape in [(200, 5), (1000, 30), (2000, 100), (50_000, 16), (300, 250, 20)]:
+        x = torch.randn(shape)
+        w = torch.rand(shape[:-1])
+        tracked_x = x.clone().requires_grad_()
+        tracked_w = w.clone().requires_grad_()
+        rivals = {
+            "plain": functools.partial(ts.robust_scatter, x),
+            "weights": functools.partial(ts.robust_scatter, x, sample_weight=w),
+            "smooth": functools.partial(ts.robust_scatter, x, scale="smooth"),
+            "gradient": functools.partial(with_gradient, tracked_x),
+            "both": functools.partial(with_gradient, tracked_x, sample_weight=tracked_w),
+        }
+        seconds = race(rivals, ROUNDS)
+        row(
+            " x ".join(map(str, shape)),
+            1000 * seconds["plain"],
+            seconds["weights"] / seconds["plain"],
+            seconds["both"] / seconds["gradient"],
+            seconds["smooth"] / seconds["plain"],
+        )
+
+
+def our_tyler(x: Tensor, tol: float) -> np.ndarray:
+    return ts.functional.tyler(x, center=None, tol=tol).scatter.numpy()
+
+
+def their_tyler(channels: np.ndarray, tol: float) -> np.ndarray:
+    return covariance_mest(channels, "tyl", tol=tol, n_iter_max=5000, assume_centered=True)
+
+
+def error(found: np.ndarray, exact: np.ndarray) -> float:
+    return float(np.linalg.norm(found - exact) / np.linalg.norm(exact))
+
+
+def tyler() -> None:
+    """Each side gets the loosest tolerance that brings it close enough to the limit."""
+    columns = ["rows", "ours in ms", "pyRiemann in ms", "speed-up", "difference at the default tol"]
+    header(f"Tyler's estimator on complex128 rows, to an error of {TARGET_ERROR:g}", columns)
+    warnings.filterwarnings("ignore", category=DeprecationWarning)
+    torch.manual_seed(0)
+    for n, p in [(64, 8), (200, 8), (1000, 16), (2000, 64), (10_000, 32)]:
+        bursts = torch.empty(n, 1).exponential_().rsqrt()
+        mixing = torch.randn(p, p, dtype=torch.complex128)
+        x = bursts * torch.randn(n, p, dtype=torch.complex128) @ mixing
+        channels = np.ascontiguousarray(x.numpy().T)
+        exact = their_tyler(channels, 1e-12)
+        rivals = {}
+        for name, fit, data in [("ours", our_tyler, x), ("theirs", their_tyler, channels)]:
+            tol = next(tol for tol in TOLERANCES if error(fit(data, tol), exact) <= TARGET_ERROR)
+            rivals[name] = functools.partial(fit, data, tol)
+        seconds = race(rivals, ROUNDS)
+        row(
+            f"{n} x {p}",
+            1000 * seconds["ours"],
+            1000 * seconds["theirs"],
+            seconds["theirs"] / seconds["ours"],
+            error(ts.functional.tyler(x, center=None).scatter.numpy(), exact),
+        )
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, weights, tyler)
