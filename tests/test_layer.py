@@ -25,7 +25,7 @@ def test_both_modes_match_the_functions(method, clip, options, device):
     x, layer = rows(50, 6, device=device), make(method=method, clip=clip, momentum=1.0, **options)
     layer.to(device).weight.data.uniform_(1, 2)
     layer.bias.data.normal_()
-    white = ts.whiten(x, ts.robust_scatter(x, **options), method)
+    white = ts.whiten(x, ts.robust_scatter(x, scale="smooth", **options), method)
     expected = (white if clip is None else clipped(white, clip)) * layer.weight + layer.bias
     close(layer(x), expected, 1e-10)
     close(layer.eval()(x), expected, 1e-10)
@@ -35,7 +35,8 @@ def test_scores_sum_over_groups_and_are_not_clipped(device):
     x = rows(50, 6, device=device)
     x[0] *= 1e4
     layer = make(output="mahalanobis", group_size=3, reweight=False, momentum=1.0, device=device)
-    expected = sum(ts.mahalanobis(half, ts.robust_scatter(half)) for half in x.split(3, 1))
+    halves = x.split(3, 1)
+    expected = sum(ts.mahalanobis(h, ts.robust_scatter(h, scale="smooth")) for h in halves)
     close(layer(x), expected, 1e-10)
     close(layer.eval()(x), expected, 1e-10)
     assert not list(layer.parameters())
@@ -71,7 +72,7 @@ def test_running_statistics_average_the_batches(momentum, shares):
     layer, batches = make(momentum=momentum), rows(2, 40, 6) + 2
     for batch in batches:
         layer(batch)
-    est = ts.robust_scatter(batches)
+    est = ts.robust_scatter(batches, scale="smooth")
     covariances = [torch.eye(6).double(), *est.covariance]
     close(
         layer.running_covariance[0],
@@ -89,7 +90,7 @@ def test_running_statistics_average_the_batches(momentum, shares):
 
 def test_without_running_statistics_eval_uses_the_batch():
     layer, x = make(track_running_stats=False), rows(30, 6)
-    close(layer.eval()(x), make()(x), 0)
+    close(layer.eval()(x), make(scale="median")(x), 0)
     with pytest.raises(RuntimeError, match="track_running_stats=True"):
         layer.fit(x)
 
@@ -97,7 +98,7 @@ def test_without_running_statistics_eval_uses_the_batch():
 def test_fit_sets_the_statistics_and_reset_clears_them():
     x, fresh = rows(60, 6) + 1, rows(5, 6, seed=1)
     layer = make(clip=None).fit(x.numpy()).eval()
-    close(layer(fresh), ts.whiten(fresh, ts.robust_scatter(x)), 1e-10)
+    close(layer(fresh), ts.whiten(fresh, ts.robust_scatter(x, scale="smooth")), 1e-10)
     layer.reset_running_stats()
     close(layer(fresh), fresh, 1e-15)
 
@@ -117,10 +118,10 @@ def test_alpha_is_learnt_inside_the_unit_interval():
 def test_the_state_dict_is_versioned():
     layer, x = make().fit(rows(30, 6)).eval(), rows(4, 6, seed=1)
     state, fresh = layer.state_dict(), make().eval()
-    assert state._metadata[""]["version"] == 1
+    assert state._metadata[""]["version"] == 2
     fresh.load_state_dict(state)
     assert fresh(x).equal(layer(x))
-    state._metadata[""]["version"] = 2
+    state._metadata[""]["version"] = 3
     with pytest.raises(RuntimeError, match="Upgrade torchscatter"):
         fresh.load_state_dict(state)
 

@@ -95,7 +95,7 @@ def test_a_training_step_is_that_of_an_unrolled_loop():
     x, probe = rows(60, 6).requires_grad_(), torch.randn(60, 6).double()
     location, covariance = unrolled(x, 0.3, "tyler", 1e-5, steps=200)
     expected = (x - location) @ torch.linalg.cholesky(covariance).inverse().T
-    found = make(method="cholesky", clip=None, affine=False)(x)
+    found = make(method="cholesky", clip=None, affine=False, scale="median")(x)
     close(found, expected, 1e-8)
     close(*(torch.autograd.grad(y, x, probe)[0] for y in (found, expected)), 1e-7)
 
@@ -113,7 +113,8 @@ def test_float32_gradients_of_coherent_losses_are_near_float64(shape, loss):
 def test_a_repeated_middle_row_shares_the_gradient_of_the_scale():
     x = rows(41, 4)
     middle = ts.mahalanobis(x, ts.robust_scatter(x, center=None)).median(0).indices
-    for quick, general in both_steps(make(4, center=None), torch.cat([x, x[middle].expand(3, -1)])):
+    layer = make(4, center=None, scale="median")
+    for quick, general in both_steps(layer, torch.cat([x, x[middle].expand(3, -1)])):
         close(quick, general, 1e-8)
 
 

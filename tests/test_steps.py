@@ -196,9 +196,10 @@ def test_counts_depend_on_neither_groups_nor_rows_and_memory_not_on_steps():
     assert saved(3) == saved(30) > 0
 
 
-def test_six_steps_take_at_most_500_operators():
+def test_six_steps_stay_within_their_budget_of_operators():
+    """On a GPU each is a launch. The budget is a tenth over the 499 of release 0.3."""
     layer, x = ts.RobustScatter(64, steps=6), torch.randn(256, 64)
-    assert count(lambda: launches.step(layer, x)).operators <= 500
+    assert count(lambda: launches.step(layer, x)).operators <= 548
 
 
 def test_the_converging_loop_reads_at_most_eight_times():

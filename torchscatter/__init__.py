@@ -13,6 +13,7 @@ from ._kernels.backend import use_backend
 from ._nn.batchnorm import convert_batchnorm
 from ._nn.detector import OutlierDetector
 from ._nn.layer import RobustScatter
+from ._nn.masking import masked
 from ._nn.recompute import update_running_stats
 from ._solve.diagnosis import ConvergenceWarning
 from .functional import mahalanobis, robust_scatter, whiten
@@ -34,6 +35,7 @@ __all__ = [
     "extract_features",
     "functional",
     "mahalanobis",
+    "masked",
     "robust_scatter",
     "theory",
     "update_running_stats",

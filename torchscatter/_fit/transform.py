@@ -1,67 +1,87 @@
-"""Whiten and score rows with a known centre and whitener, without overflow."""
+"""Whiten and score rows with a known centre and whitener, without overflow.
+
+A fit's ``scale`` is best kept apart from the whitener of its scatter. Every intermediate value and
+its gradient is then near 1, whatever the size of the data.
+"""
 
 import torch
 from torch import Tensor
 
 from .._math.matmul import matmul
 from .._math.products import dot
-from .estimator import Fit, Sample
 
-Affine = tuple[Tensor, Tensor] | None  # the weight, a row or a matrix for each fit, and the bias
+Affine = tuple[Tensor, Tensor] | None  # The weight, a row or a matrix for each fit, and the bias.
 Radius = Tensor | float | None
 
 
-def _in_steps(centred: Tensor, whitener: Tensor) -> tuple[Tensor, Tensor]:
-    """The whitened rows as a product: rows that are safe to square, and a size for each."""
-    size = centred.detach().abs().amax(-1, keepdim=True).clamp_min(1)
-    return matmul(centred / size, whitener), size
+def whitened(
+    centred: Tensor, whitener: Tensor, radius: Radius, affine: Affine, scale: Tensor | None = None
+) -> Tensor:
+    """Whiten, pull rows that land outside ``radius`` back onto its sphere, scale and shift.
 
-
-def whitened(centred: Tensor, whitener: Tensor, radius: Radius, affine: Affine) -> Tensor:
-    """Whiten, pull rows that land outside ``radius`` back onto its sphere, scale and shift."""
+    ``whitener`` is that of the covariance, or of the scatter if its ``(b, 1)`` scale is given.
+    """
     if radius is None:
-        return _linear(centred, whitener, affine)
-    rows, size = _in_steps(centred, whitener)
-    squares = dot(rows, rows).unsqueeze(-1)
-    length = squares.where(squares > 0, 1).sqrt() * (squares > 0)  # smooth at a zero row
-    white = rows / torch.maximum(length / radius, size.reciprocal())
-    if affine is not None and _is_matrix(affine[0]):
-        return matmul(white, affine[0]) + affine[1]
-    return white if affine is None else torch.addcmul(affine[1], white, affine[0])
+        return _linear(centred, with_scale(whitener, scale), affine)
+    # A row is divided by the root of one of two squares: the larger one, which clips it if need be.
+    if scale is None:
+        rows, sizes = _in_two_factors(centred, whitener, 1.0)
+        squares = _larger(dot(rows, rows).unsqueeze(-1) / radius**2, sizes.reciprocal().square())
+        white = rows * squares.sqrt().reciprocal()  # These squares may be tiny: see with_scale.
+    else:
+        scale = scale.unsqueeze(-1)
+        rows, sizes = _in_two_factors(centred, whitener, scale.detach().sqrt())
+        squares = _larger(dot(rows, rows).unsqueeze(-1) / radius**2, scale / sizes.square())
+        white = rows * squares.rsqrt()
+    if affine is None:
+        return white
+    weight, bias = affine
+    if _is_matrix(weight):
+        return matmul(white, weight) + bias
+    return torch.addcmul(bias, white, weight)
+
+
+def with_scale(whitener: Tensor, scale: Tensor | None) -> Tensor:
+    """The whitener of ``scale`` times a scatter, from that of the scatter."""
+    # The derivative of rsqrt cubes its result, which would overflow at a small scale.
+    return whitener if scale is None else whitener / scale.sqrt().unsqueeze(-1)
+
+
+def squared_distances(centred: Tensor, whitener: Tensor) -> Tensor:
+    """Squared whitened lengths, saturating below the dtype's limit. Bad rows give NaN."""
+    rows, sizes = _in_two_factors(centred, whitener, 1.0)
+    largest = torch.finfo(rows.dtype).max / 4
+    return (dot(rows, rows) * sizes.squeeze(-1).square().clamp_max(largest)).clamp_max(largest)
+
+
+def saturate(scores: Tensor, dtype: torch.dtype) -> Tensor:
+    """Cast scores, holding those too large for ``dtype`` at its largest value."""
+    return scores.clamp_max(min(torch.finfo(dtype).max, torch.finfo(scores.dtype).max)).to(dtype)
+
+
+def _in_two_factors(
+    centred: Tensor, whitener: Tensor, least_size: Tensor | float
+) -> tuple[Tensor, Tensor]:
+    """``centred @ whitener`` as a product: rows that are safe to square, and a size for each."""
+    sizes = centred.detach().abs().amax(-1, keepdim=True).clamp_min(least_size)
+    return matmul(centred / sizes, whitener), sizes
+
+
+def _larger(one: Tensor, other: Tensor) -> Tensor:
+    """``torch.maximum``, whose derivative takes several times as many operations."""
+    return one.where(one > other, other)
 
 
 def _is_matrix(weight: Tensor) -> bool:
     return weight.ndim == 3 and weight.shape[1] > 1
 
 
-def whitened_sample(
-    sample: Sample, fit: Fit, whitener: Tensor, radius: Radius, affine: Affine
-) -> Tensor:
-    """``whitened`` for the fitted rows, whose lengths are known, by their scatter's whitener."""
-    on_centre = ~sample.off_centre  # such a row has no direction, and any length will do
-    lengths = (sample.radii + on_centre) * fit.scale.rsqrt()
-    if radius is not None:
-        limits = radius * (fit.distances + on_centre).rsqrt()
-        lengths = lengths.where(on_centre | (lengths < limits), limits)
-    return _linear(sample.directions * lengths.unsqueeze(-1), whitener, affine)
-
-
 def _linear(centred: Tensor, whitener: Tensor, affine: Affine) -> Tensor:
+    """Without clipping, the weight folds into the whitener, which saves a pass over the rows."""
     if affine is None:
         return matmul(centred, whitener)
-    folded = matmul(whitener, affine[0]) if _is_matrix(affine[0]) else whitener * affine[0]
+    weight, bias = affine
+    folded = matmul(whitener, weight) if _is_matrix(weight) else whitener * weight
     white = matmul(centred, folded)
     # A subclass gets a view of the operator's result, which autograd will not see changed.
-    return white.add_(affine[1]) if type(white) is Tensor else white + affine[1]
-
-
-def squared_distances(centred: Tensor, whitener: Tensor) -> Tensor:
-    """Squared whitened lengths, saturating below the dtype's limit. Bad rows give NaN."""
-    rows, size = _in_steps(centred, whitener)
-    largest = torch.finfo(rows.dtype).max / 4
-    return (dot(rows, rows) * size.squeeze(-1).square().clamp_max(largest)).clamp_max(largest)
-
-
-def saturate(scores: Tensor, dtype: torch.dtype) -> Tensor:
-    """Cast scores, holding those too large for ``dtype`` at its largest value."""
-    return scores.clamp_max(min(torch.finfo(dtype).max, torch.finfo(scores.dtype).max)).to(dtype)
+    return white.add_(bias) if type(white) is Tensor else white + bias

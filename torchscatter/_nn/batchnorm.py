@@ -13,7 +13,7 @@ from .layer import RobustScatter
 
 BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 _LAZY = (nn.LazyBatchNorm1d, nn.LazyBatchNorm2d, nn.LazyBatchNorm3d)
-_GROUP_SIZE = 16  # a batch of 64 rows still has four for each feature
+_GROUP_SIZE = 16  # A batch of 64 rows still has four for each feature.
 
 
 def convert_batchnorm(
@@ -23,13 +23,18 @@ def convert_batchnorm(
 
     Each new layer takes over the very same weight and bias, so optimisers and frozen
     parameters stay as they were, and the running mean and variance, momentum, device, dtype,
-    mode and process group. If a layer cannot be converted, the model is left unchanged.
+    mode and process group. If a layer cannot be converted, the model is left unchanged. A model
+    without any of these norms gives a warning.
 
     Args:
         model: It is changed in place.
-        data: A few batches of the training size, as ``update_running_stats`` takes them. The
-            layers then get ``affine="full"``, set so that the network computes what it did, in
-            training and in eval. Without them that holds in eval alone, clipping aside.
+        data: A few clean batches of the training size, of any kind that ``extract_features``
+            takes. The layers then get ``affine="full"``, set so that the network computes what it
+            did: in eval exactly, with no row of ``data`` clipped, and in training up to the noise
+            of a batch. Where ``reweight=True`` or ``center=None`` clearly lessens that noise, as
+            after a ReLU, a layer gets them, unless you have set them. Its ``repr`` shows this, and
+            a warning names any layer whose noise stays large. Without ``data`` the function is
+            kept in eval alone, clipping aside.
         **options: For each ``RobustScatter``. ``group_size`` is an upper limit here, 16 by
             default: a layer takes its largest divisor within it. ``None`` means no groups.
             ``affine="full"`` builds what ``data`` builds, to load a checkpoint into. With
@@ -37,12 +42,22 @@ def convert_batchnorm(
 
     Returns:
         ``model``, or its replacement if it is itself a BatchNorm.
+
+    Example:
+        >>> import torch
+        >>> import torchscatter as ts
+        >>> model = torch.nn.Sequential(torch.nn.Linear(8, 8), torch.nn.BatchNorm1d(8)).eval()
+        >>> x = torch.randn(256, 8)
+        >>> before = model(x)
+        >>> model = ts.convert_batchnorm(model, data=x.split(128))
+        >>> type(model[1]).__name__, torch.allclose(model(x), before, atol=1e-4)
+        ('RobustScatter', True)
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}.")
-    if set(options) & {"num_features", "output", "dim"} or options.get("affine", "full") != "full":
-        name = next(k for k in ("num_features", "output", "dim", "affine") if k in options)
-        raise ValueError(f"{name} is set by each BatchNorm. Leave it out.")
+    for name in ("num_features", "output", "dim", "affine"):
+        if name in options and (name, options[name]) != ("affine", "full"):
+            raise ValueError(f"{name} is set by each BatchNorm. Leave it out.")
     if data is not None or "affine" in options:
         options = {"affine": "full", "method": "cholesky"} | options
     layers: dict[Any, RobustScatter] = {
@@ -50,8 +65,10 @@ def convert_batchnorm(
         for name, module in model.named_modules()
         if isinstance(module, BATCH_NORMS + _LAZY)
     }
-    if data is not None:
-        match_norms(model, layers, data)
+    if not layers:
+        _warn_of_nothing_to_convert(model)
+    elif data is not None:
+        layers = match_norms(model, layers, data, given=options)
     elif any(map(_is_trained, layers)):
         warnings.warn(
             "The network has been trained, and its next training step will whiten features that "
@@ -66,34 +83,59 @@ def convert_batchnorm(
     return layers.get(model, model)
 
 
+def _warn_of_nothing_to_convert(model: nn.Module) -> None:
+    kinds = {type(module).__name__ for module in model.modules()}
+    others = sorted(kind for kind in kinds if "Norm" in kind or kind == "RobustScatter")
+    found = f" It has {', '.join(others)}, which convert_batchnorm leaves alone." if others else ""
+    warnings.warn(
+        "Nothing was converted: the model has no BatchNorm1d, BatchNorm2d, BatchNorm3d or "
+        f"SyncBatchNorm.{found} Put RobustScatter in place yourself.",
+        stacklevel=3,
+    )
+
+
 def _is_trained(norm: Any) -> bool:
-    starts = (norm.running_mean, 0), (norm.running_var, 1), (norm.bias, 0)
-    return any(t is not None and not t.is_meta and (t != start).any() for t, start in starts)
+    initial_values = (norm.running_mean, 0), (norm.running_var, 1), (norm.bias, 0)
+    return any(
+        tensor is not None and not tensor.is_meta and (tensor != value).any()
+        for tensor, value in initial_values
+    )
 
 
-@torch.no_grad()
-def _replacement(name: str, norm: Any, options: dict[str, Any]) -> RobustScatter:
+def _check_convertible(name: str, norm: nn.Module) -> None:
     if isinstance(norm, _LAZY):
         raise ValueError(f"{name} is lazy, and has no size yet. Run the model once first.")
-    if not any(type(norm).forward is plain.forward for plain in BATCH_NORMS) or norm._modules:
+    has_plain_forward = any(type(norm).forward is plain.forward for plain in BATCH_NORMS)
+    if not has_plain_forward or norm._modules:
         raise TypeError(
             f"{name} is a {type(norm).__name__}, which does more than a BatchNorm. Split it "
             "into a plain BatchNorm and the rest, or convert only other parts of the model."
         )
-    width, tracked = norm.num_features, norm.running_mean is not None
-    limit = options.pop("group_size", _GROUP_SIZE)
+
+
+def _group_size(width: int, limit: int | None) -> int:
+    """The largest divisor of the width that is within the limit."""
     limit = width if limit is None else _options.count("group_size", limit)
-    size = max(k for k in range(1, min(width, limit) + 1) if width % k == 0)
+    return max(size for size in range(1, min(width, limit) + 1) if width % size == 0)
+
+
+@torch.no_grad()
+def _replacement(name: str, norm: Any, options: dict[str, Any]) -> RobustScatter:
+    _check_convertible(name, norm)
+    width = norm.num_features
+    size = _group_size(width, options.pop("group_size", _GROUP_SIZE))
+    tracked = norm.running_mean is not None
     like = next((t for t in (norm.weight, norm.running_mean) if t is not None), torch.empty(0))
-    inherited = {
+    defaults = {
         "affine": norm.affine,
         "momentum": norm.momentum,
         "track_running_stats": tracked,
-        "sync": isinstance(norm, nn.SyncBatchNorm) and (norm.process_group or True),
         "device": like.device,
         "dtype": like.dtype,
     }
-    layer = RobustScatter(width, group_size=None if size == width else size, **inherited | options)
+    if isinstance(norm, nn.SyncBatchNorm):
+        defaults["sync"] = norm.process_group or True
+    layer = RobustScatter(width, group_size=None if size == width else size, **defaults | options)
 
     for parameter in (layer.weight, layer.bias, layer.colouring):
         if parameter is not None:

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 _WAITING: weakref.WeakSet[Any] = weakref.WeakSet()
-_COUNTERS = ("step", "eta", "mu", "mu_product")  # scalars whatever the parameter's shape
+_COUNTERS = ("step", "eta", "mu", "mu_product")  # Scalars, whatever the parameter's shape.
 
 
 def expect_scalar_state(layer: nn.Module) -> None:

@@ -17,7 +17,7 @@ from .._runtime.inline import is_inline
 class RunningStatistics(nn.Module):
     """The buffers of ``RobustScatter``, which are ``None`` if nothing is tracked."""
 
-    _version = 1
+    _version = 2  # Format 2 records the method of whitening.
     running_location: Tensor
     running_covariance: Tensor
     num_batches_tracked: Tensor
@@ -48,15 +48,11 @@ class RunningStatistics(nn.Module):
 
     def _widen_statistics(self) -> tuple[Any, Any]:
         """The location and covariance, less any cast to half that went past ``_apply``."""
-        location, covariance = (
-            self._buffers["running_location"],
-            self._buffers["running_covariance"],
-        )
-        if (
-            location is None
-            or covariance is None
-            or min(location.dtype.itemsize, covariance.dtype.itemsize) >= 4
-        ):
+        location = self._buffers["running_location"]
+        covariance = self._buffers["running_covariance"]
+        if location is None or covariance is None:
+            return location, covariance
+        if location.dtype.itemsize >= 4 and covariance.dtype.itemsize >= 4:
             return location, covariance
         if torch.compiler.is_compiling():
             raise TypeError(
@@ -66,7 +62,8 @@ class RunningStatistics(nn.Module):
         if location.dtype.itemsize < 4 and not location.is_meta:
             rounding.check_location(location, covariance)
         with torch.inference_mode(False):
-            location.data, covariance.data = location.float(), covariance.float()
+            location.data = location.float()
+            covariance.data = covariance.float()
         return location, covariance
 
     def _track(self, batch: Statistics, momentum: float | None) -> None:
@@ -78,11 +75,13 @@ class RunningStatistics(nn.Module):
             (self.running_covariance, batch.covariance, usable),
         ):
             value = cast(value, running.dtype)
-            share: Any = 1 / count.clamp_min(1).to(running.dtype) if momentum is None else momentum
+            share: Any = momentum
+            if momentum is None:  # All batches count alike.
+                share = 1 / count.clamp_min(1).to(running.dtype)
             running.lerp_(value if valid is None else value.where(valid, running), share)
 
     def _running_whitener(self, method: str) -> Tensor:
-        if is_inline():  # to check a cached one would be a read
+        if is_inline():  # Checking a cached whitener would synchronise with the host.
             return roots.whitener(self.running_covariance, method)
         if not torch.compiler.is_dynamo_compiling():
             (real,) = self._real_covariance
@@ -118,9 +117,12 @@ class RunningStatistics(nn.Module):
 def _check_state(
     module: RunningStatistics, state: dict[str, Any], prefix: str, metadata: dict[str, Any], *_: Any
 ) -> None:
-    location, covariance = (state.get(f"{prefix}running_{k}") for k in ("location", "covariance"))
+    """Refuse a later format, or a rounded location. Pickled layers name this function."""
+    location = state.get(prefix + "running_location")
+    covariance = state.get(prefix + "running_covariance")
     version = metadata.get("version", 1)
-    if covariance is not None or version != nn.BatchNorm1d._version:  # else it is a BatchNorm's
+    is_batchnorms = covariance is None and version == nn.BatchNorm1d._version
+    if not is_batchnorms:
         check_format(type(module).__name__, version, module._version)
     if location is not None and covariance is not None and location.dtype.itemsize < 4:
         rounding.check_location(location, covariance)

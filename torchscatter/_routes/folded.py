@@ -6,7 +6,6 @@ every call. A small batch takes only microseconds, so even attribute lookups cou
 
 import math
 import weakref
-from typing import Any
 
 import numpy as np
 import torch
@@ -19,35 +18,46 @@ from .choice import decline
 from .layout import Layout
 from .request import Output
 
-_NEAR = 2  # standard deviations; folding in a location further out would cancel digits
+_NEAR = 2  # Standard deviations. Folding in a location further out would cancel digits.
 
 
 class _Folded:
     """The map for rows of ``dtype``, and what it was made from."""
 
     def __init__(
-        self, sources: list[Tensor], output: Output, dtype: torch.dtype, options: Any
+        self, sources: list[Tensor], output: Output, dtype: torch.dtype, options: tuple[object, ...]
     ) -> None:
         # Views of the live bytes, which compare several times faster than tensors do. They
         # keep the memory in use, so no other tensor can turn up at an address in ``options``.
         self.views = [np.from_dlpack(t.detach().view(-1).view(torch.uint8)) for t in sources]
-        self.options, self.seen = options, [view.tobytes() for view in self.views]
-        location, variances = sources[0].view(-1), sources[1][0].diagonal()
-        near = bool((location.square() <= _NEAR**2 * variances).all())
-        self.location = None if near else location.to(dtype, copy=True)
+        self.seen = [view.tobytes() for view in self.views]
+        self.options = options
 
-        matrix, radius = cache.lookup(sources[1], output.method)[0].double(), output.radius
-        shift = -(location.double() * near) @ matrix
+        location = sources[0].view(-1)
+        covariance = sources[1]
+        matrix = cache.lookup(covariance, output.method)[0].double()
+        self.location: Tensor | None = None  # It is subtracted first, unless it is folded in.
+        if (location.square() <= _NEAR**2 * covariance[0].diagonal()).all():
+            shift = -location.double() @ matrix
+        else:
+            self.location = location.to(dtype, copy=True)
+            shift = matrix.new_zeros(len(matrix))
+
         neutral = torch.ones_like(shift), torch.zeros_like(shift)
         weight, bias = output.affine(1, torch.float64) or neutral
-        if radius is None:
-            matrix, shift, self.affine = matrix * weight, shift * weight + bias, None
-        else:  # the product is in units of the radius, and the affine map follows the clip
-            matrix, shift = matrix / radius, shift / radius
-            self.affine = (weight * radius).to(dtype), bias.to(dtype, copy=True)
-        self.matrix, self.shift = matrix.mT.to(dtype), shift.to(dtype)
+        self.affine: tuple[Tensor, Tensor] | None = None
+        if output.radius is None:
+            matrix = matrix * weight
+            shift = shift * weight + bias
+        else:  # The product is in units of the radius, and the affine map follows the clip.
+            matrix = matrix / output.radius
+            shift = shift / output.radius
+            self.affine = (weight * output.radius).to(dtype), bias.to(dtype, copy=True)
+        self.matrix = matrix.mT.to(dtype)
+        self.shift = shift.to(dtype)
 
-    def is_current(self, options: Any) -> bool:
+    def is_current(self, options: tuple[object, ...]) -> bool:
+        """Whether the options and every value are still those that the map was made from."""
         return options == self.options and list(map(np.ndarray.tobytes, self.views)) == self.seen
 
     def whiten(self, rows: Tensor) -> Tensor | None:
@@ -83,9 +93,11 @@ def infer(
         if not all(t.is_cpu and t.is_contiguous() and is_plain_eager(t.data) for t in sources):
             decline("the layer's tensors are not plain ones on the CPU")
             return None
-        known = _MAPS[layout] = _Folded(sources, output, x.dtype, options)
-    last = layout.dim in (-1, x.ndim - 1)
-    rows = known.whiten(x if last else layout.flatten(x))
+        known = _Folded(sources, output, x.dtype, options)
+        _MAPS[layout] = known
+    features_last = layout.dim in (-1, x.ndim - 1)
+    rows = known.whiten(x if features_last else layout.flatten(x))
     if rows is None:
         decline("a row is too long to clip")
-    return rows if last or rows is None else layout.restore(rows, x)
+        return None
+    return rows if features_last else layout.restore(rows, x)

@@ -1,16 +1,18 @@
 """Between a layer's input and ``(groups, rows, features)``."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import _options
 from .._kernels import native
-from .._math import tiled
 from .._runtime.convert import cast
 from .._tables import inputs
+from . import memory
+
+_MOST_AXES = 64  # Of a tensor.
 
 
 class Layout:
@@ -18,33 +20,35 @@ class Layout:
 
     def __init__(self, num_features: int, group_size: int | None, dim: int) -> None:
         self.features = _options.count("num_features", num_features)
-        self.size = (
-            self.features if group_size is None else _options.count("group_size", group_size)
-        )
+        self.size = self.features
+        if group_size is not None:
+            self.size = _options.count("group_size", group_size)
         if self.features % self.size:
             raise ValueError(
                 f"group_size must divide num_features={num_features}, got {group_size}."
             )
         inputs.check_feature_count(self.size)
         self.groups = self.features // self.size
-        self.dim = _options.count("dim", dim, least=-64)
+        self.dim = _options.count("dim", dim, least=-_MOST_AXES)
 
     def fits(self, x: Tensor) -> bool:
         """Whether ``x`` is a batch with the features where they should be."""
         ndim = x.ndim
         return ndim > 1 and -ndim <= self.dim < ndim and x.shape[self.dim] == self.features
 
-    def check(self, x: Tensor, mask: Any) -> Tensor | None:
-        """Refuse a wrong shape, and give the mask as ``(groups, rows)``."""
+    def shape_of_rows(self, x: Tensor) -> torch.Size:
+        """The shape of ``x`` without its feature axis. A wrong shape is refused."""
         if not self.fits(x):
             raise ValueError(
                 f"Expected a batch with {self.features} features on axis {self.dim}, got shape "
                 f"{tuple(x.shape)}. Check num_features, and pass dim=-1 if the features are last."
             )
-        if mask is None:
-            return None
-        shape = x.movedim(self.dim, -1).shape[:-1]
-        return inputs.as_mask(mask, shape, x).reshape(1, -1).expand(self.groups, -1)
+        axis = self.dim % x.ndim
+        return x.shape[:axis] + x.shape[axis + 1 :]
+
+    def for_each_group(self, values: Tensor | None) -> Tensor | None:
+        """One value for each row of the input, as ``(groups, rows)``."""
+        return None if values is None else values.reshape(1, -1).expand(self.groups, -1)
 
     def flatten(self, x: Tensor) -> Tensor:
         """The rows, in the working dtype."""
@@ -87,11 +91,14 @@ class Frame(NamedTuple):
     @classmethod
     def of(cls, x: Tensor, dim: int, groups: int) -> "Frame":
         """For a layer's input, or with no ``groups`` for ``(b, n, p)`` rows."""
-        dim, fits = dim % x.ndim, groups or x.shape[0]
+        dim %= x.ndim
+        fits = groups or x.shape[0]
         p = x.shape[dim] // (groups or 1)
-        n, inner = x.numel() // (fits * p), math.prod(x.shape[dim + 1 :])
+        n = x.numel() // (fits * p)
+        after_features = math.prod(x.shape[dim + 1 :])
+        inner = after_features if after_features > 1 else n
         tiling = native.tiling_for(n, p, x.itemsize, torch.get_num_threads())
-        call = native.call_for(fits, tiling, inner := inner if inner > 1 else n, x.dtype)
+        call = native.call_for(fits, tiling, inner, x.dtype)
         return cls(x.shape, dim, groups, x.is_contiguous(), fits, inner, tiling, call)
 
     def view(self, x: Tensor) -> Tensor:
@@ -106,14 +113,16 @@ class Frame(NamedTuple):
     def new_rows(self) -> Tensor:
         """An empty tensor in the input's shape: contiguous if that is, else features-last."""
         if self.contiguous:
-            return tiled.allocate_on_cpu(self.shape, self.call.dtype)
+            return memory.empty(self.shape, self.call.dtype)
         others = self.shape[: self.dim] + self.shape[self.dim + 1 :]
-        last = torch.empty(*others, self.shape[self.dim], device="meta").movedim(-1, self.dim)
-        return torch.empty_strided(self.shape, last.stride(), dtype=self.call.dtype, device="cpu")
+        features_last = memory.empty((*others, self.shape[self.dim]), self.call.dtype)
+        # Autograd forbids writing to a view that a custom function returns, so make it no view.
+        return features_last.movedim(-1, self.dim).detach()
 
     def new_packed(self) -> Tensor:
         """Room for packed rows."""
-        return tiled.allocate_on_cpu(*self.call.forms["packed"][:2])
+        form = self.call.forms["packed"]
+        return memory.empty(form.shape, form.dtype)
 
     def rows(self, x: Tensor) -> Tensor:
         """``(fits, n, p)``."""
@@ -123,5 +132,7 @@ class Frame(NamedTuple):
         """The inverse of ``rows``."""
         if not self.groups:
             return rows
-        before, (features, *after) = self.shape[: self.dim], self.shape[self.dim :]
+        before = self.shape[: self.dim]
+        features = self.shape[self.dim]
+        after = self.shape[self.dim + 1 :]
         return rows.transpose(0, 1).reshape(*before, *after, features).movedim(-1, self.dim)
