@@ -6,7 +6,7 @@ import accelerate
 import pytest
 import torch
 from torch import nn
-from torch.nn.utils.rnn import pad_sequence
+from torch.nn.utils.rnn import pack_sequence, pad_sequence
 
 import torchscatter as ts
 
@@ -70,16 +70,19 @@ def test_frames_that_are_folded_into_the_batch(batch_size):
     [lambda self, x: self.linear(torch.cat([x, -x])), lambda self, x: self.linear(x)[1:]],
 )
 def test_rows_that_are_not_the_samples_are_refused(function):
+    model = Wrapped(function, linear=nn.Linear(3, 4))
+    batch = torch.randn(6, 3), torch.arange(6)
     with pytest.raises(ValueError, match=r"6 samples gave \d+ rows.*pool="):
-        features(Wrapped(function, linear=nn.Linear(3, 4)), [torch.randn(6, 3)])
+        features(model, [batch], classes=1)
+    with pytest.warns(UserWarning, match=r"6 samples gave \d+ rows.*classes="):
+        features(model, [batch])
 
 
 def test_an_output_that_sums_up_the_batch_is_reported():
     model = Wrapped(lambda self, x: self.linear(x).mean(0), linear=nn.Linear(3, 4))
-    with pytest.warns(UserWarning, match="6 samples, but gave 4 rows"):
-        features(model, [torch.randn(6, 3)])
-    with pytest.raises(ValueError, match="No axis has one entry for each sample"):
-        features(model, [torch.randn(4, 3)])
+    for count in (6, 4):
+        with pytest.warns(UserWarning, match="gave 4 rows.*no axis had one entry"):
+            features(model, [torch.randn(count, 3)])
 
 
 @pytest.mark.parametrize("batch_size", [1, 4, 9])
@@ -112,6 +115,18 @@ def test_batches_that_cannot_be_split_into_samples():
     graphs = {"x": torch.randn(6, 3), "edges": torch.randint(6, (2, 9)), "y": torch.tensor([0, 1])}
     graphs["graph"] = torch.arange(6) // 3
     close(features(model, [graphs]), model(graphs), 1e-6)
+
+
+@pytest.mark.parametrize("classes", [None, 1])
+def test_sequences_that_come_packed_or_in_a_list(classes):
+    gru = nn.GRU(3, 4, batch_first=True)
+    sequences, _, _ = signals((9, 3, 6))
+    labels = torch.arange(3)
+    expected = torch.stack([gru(sequence)[0].mean(0) for sequence in sequences])
+    packed = pack_sequence(sequences, enforce_sorted=False)
+    close(features(gru, [(packed, labels)], classes=classes), expected, 1e-6)
+    model = Wrapped(lambda self, x: self.gru(pack_sequence(x, enforce_sorted=False)), gru=gru)
+    close(features(model, [(sequences, labels)], classes=classes), expected, 1e-6)
 
 
 def test_a_trial_tells_the_features_from_as_many_positions():
@@ -192,6 +207,35 @@ def test_a_mask_that_is_not_of_padding_is_left_alone():
     x = torch.randn(5, 9, 3)
     batch = {"x": x, "mask": torch.arange(45).view(5, 9) % 2}
     close(features(model, [batch]), model.linear(x).mean(1), 1e-6)
+
+
+@pytest.mark.parametrize("lengths", [(9, 4, 6), (9, 9, 9)])
+@pytest.mark.parametrize("name", ["loss_mask", "global_attention_mask"])
+@pytest.mark.parametrize("has_labels", [False, True])
+def test_a_second_mask_of_the_same_tokens_is_not_taken_for_padding(lengths, name, has_labels):
+    def encode(self, batch):
+        embedded = self.table(batch["input_ids"])
+        return embedded + 0 * batch["labels"][..., None] if has_labels else embedded
+
+    model = Wrapped(encode, table=nn.Embedding(50, 4))
+    real = signals(lengths)[2]
+    ids = torch.randint(1, 50, real.shape) * real
+    other = torch.arange(9) < torch.tensor([[2], [1], [3]])
+    batch = {name: other, "input_ids": ids, "attention_mask": real}
+    if has_labels:
+        batch["labels"] = ids.where(other, -100)
+    expected = (model.table(ids) * real[..., None]).sum(1) / real.sum(1, keepdim=True)
+    close(features(model, [batch]), expected, 1e-6)
+
+
+def test_padding_tokens_that_a_model_of_a_fixed_length_needs_are_reported():
+    table = nn.Embedding(50, 4, padding_idx=0)
+    model = Wrapped(lambda self, ids: self.table(ids) + torch.ones(9, 4), table=table)
+    real = signals()[2]
+    ids = torch.randint(1, 50, real.shape) * real
+    with pytest.warns(UserWarning, match="cannot be shown to ignore it"):
+        found = features(model, [ids])
+    close(found, table(ids).sum(1) / real.sum(1, keepdim=True) + 1, 1e-6)
 
 
 def test_a_table_whose_last_columns_are_zero_has_no_padding():

@@ -140,10 +140,11 @@ def test_a_decoder_without_padding_does_not_get_the_encoders_mask():
     close(features(model, [batch], ""), expected, 1e-5)
 
 
-def test_a_decoder_whose_padding_only_the_labels_show():
+@pytest.mark.parametrize("longest", [9, 7])
+def test_a_decoder_whose_padding_only_the_labels_show(longest):
     model = t5(hf.T5ForConditionalGeneration)
     lengths = [3, 7, 5]
-    batch = text([9, 4, 6])
+    batch = text([longest, 4, 6])
     labels = text(lengths, pad=-100)["input_ids"]
     expected = [
         output_of(model, "decoder", **alone(batch, k), labels=labels[[k], :length]).mean(1)

@@ -32,7 +32,7 @@ class SampleCheck(NamedTuple):
     """The outcome of ``find_layout``."""
 
     layout: Layout
-    trial: Trial | None  # Splits the inputs along the axis that turned out to hold the samples.
+    trial: Trial | None  # It splits the inputs into samples. It is ``None`` if that cannot be done.
 
 
 def find_layout(
@@ -44,56 +44,77 @@ def find_layout(
     values that it gave among its former neighbours.
     """
     time_first = declares_time_first(place)
-    attempts = [] if trial is None else [trial]
-    if trial is not None and time_first:
-        sizes = [tensor.shape[1] for _, tensor, _ in trial.tensors() if tensor.ndim > 1]
-        count = trial.count if samples.certain or not sizes else sizes[0]
-        attempts.append(trial.with_time_first(count))
-
-    closest: tuple[float, SampleCheck] | None = None
-    other_shape = None
-    for attempt in attempts:
+    limit = tolerance(capture)
+    rerun = None
+    near_misses: list[tuple[float, SampleCheck]] = []
+    for attempt in _ways_to_split(trial, samples, time_first):
         indices = _regrouped(attempt.count)
         other = attempt.run(indices)
-        if other is None:
-            continue
-        other_shape = len(indices), tuple(other.output.values.shape)
+        if other is None or difference(other.output.values, capture.output.values) <= limit:
+            continue  # The samples are in an object that we cannot split, such as a graph.
+        rerun = other
         for layout, error in _layouts_that_scale(capture, other, indices, attempt.count):
-            if error <= tolerance(capture):
+            if error <= limit:
                 return SampleCheck(layout, attempt)
-            if closest is None or error < closest[0]:
-                closest = error, SampleCheck(layout, attempt)
+            if not layout.is_folded and _changed_axes(capture, other) <= 1:
+                near_misses.append((error, SampleCheck(layout, attempt)))
 
-    shape = tuple(capture.output.values.shape)
-    if closest is not None and _is_usable(closest[1], capture):
+    if near_misses:
+        error, check = min(near_misses, key=lambda miss: miss[0])
         warn(
             "neighbours",
-            f"A sample's features changed by {closest[0]:.2g} of their size when it had other "
+            f"A sample's features changed by {error:.2g} of their size when it had other "
             "neighbours in its batch. The model mixes samples, or is random in eval mode, so "
             f"scores will depend on the batch. Name an earlier submodule, or {FUNCTION_REMEDY}.",
         )
-        return closest[1]
+        return check
 
     layout = guess_layout(capture, samples, time_first)
-    rows = shape[layout.sample_axis]
-    # If the count is only a guess, an output that ignores it may be right: the input that was
-    # split may hold the nodes of graphs, say.
-    is_refuted = other_shape is not None and (other_shape[1] != shape or rows == samples.number)
-    if is_refuted or (samples.certain and rows != samples.number):
-        seen = f", and {other_shape[0]} gave {other_shape[1]}" if other_shape else ""
-        raise ValueError(
-            f"A batch of {samples.number} samples gave {rows} rows of features, in an output of "
-            f"shape {shape}{seen}. No axis has one entry for each sample. Name another submodule. "
-            f"Or {POOL_REMEDY.lower()}{_other_outputs(capture)}."
+    _check_count(capture, rerun, capture.output.values.shape[layout.sample_axis], samples, warn)
+    return SampleCheck(layout, trial=None)
+
+
+def _ways_to_split(trial: Trial | None, samples: Samples, time_first: bool) -> Iterator[Trial]:
+    if trial is None:
+        return
+    yield trial
+    if time_first:
+        sizes = [tensor.shape[1] for _, tensor, _ in trial.tensors() if tensor.ndim > 1]
+        yield trial.with_time_first(trial.count if samples.certain or not sizes else sizes[0])
+
+
+def _check_count(
+    capture: Capture, rerun: Capture | None, rows: int, samples: Samples, warn: Warn
+) -> None:
+    """No trial has found the samples in the output, so hold its ``rows`` against their number."""
+    seen = (
+        f"A batch of {samples.number} samples gave {rows} rows of features, in an output of "
+        f"shape {tuple(capture.output.values.shape)}."
+    )
+    if rerun is not None:
+        seen += (
+            f" Another choice of its samples gave the shape {tuple(rerun.output.values.shape)}, "
+            "and no axis had one entry for each sample."
         )
-    if samples.number is not None and rows not in _possible_counts(capture):
+    remedy = f"Name another submodule. Or {POOL_REMEDY.lower()}{_other_outputs(capture)}."
+    has_changed_shape = rerun is not None and _changed_axes(capture, rerun) > 0
+    if rows == samples.number:
+        if has_changed_shape:  # It is a table of all pairs of samples, say.
+            raise ValueError(f"{seen} {remedy}")
+        if rerun is not None:
+            warn("count", f"{seen} {remedy}")
+    elif samples.certain:
+        raise ValueError(f"{seen} {remedy}")
+    elif samples.number is not None and (has_changed_shape or not _may_count(capture, rows)):
+        # The count itself may be wrong: the first input may hold the points of several clouds.
         warn(
-            "count",
-            f"The batch seems to hold {samples.number} samples, but gave {rows} rows of features, "
-            f"in an output of shape {shape}. If that is right, pass classes=, which counts the "
-            f"samples. If not, name another submodule. Or {POOL_REMEDY.lower()}.",
+            "count", f"{seen} If it held {rows} samples, pass classes=, which counts them. {remedy}"
         )
-    return SampleCheck(layout, trial)
+
+
+def _changed_axes(capture: Capture, other: Capture) -> int:
+    sizes = zip(capture.output.values.shape, other.output.values.shape, strict=False)
+    return sum(1 for before, after in sizes if before != after)
 
 
 def _regrouped(count: int) -> list[int]:
@@ -128,26 +149,16 @@ def _layouts_that_scale(
         yield layout, difference(found[common], expected[common])
 
 
-def _is_usable(check: SampleCheck, capture: Capture) -> bool:
-    """Return whether a layout whose values differ still gives each sample a row of its own.
-
-    That is doubtful for folded entries, and for a table that compares all pairs of samples.
-    """
-    if check.layout.is_folded or check.trial is None:
-        return False
-    other = check.trial.run(_regrouped(check.trial.count))
-    assert other is not None
-    sizes = zip(capture.output.values.shape, other.output.values.shape, strict=False)
-    return sum(1 for before, after in sizes if before != after) <= 1
-
-
-def _possible_counts(capture: Capture) -> set[int]:
+def _may_count(capture: Capture, rows: int) -> bool:
     """The samples may be counted by any input, or be the items of a list of images."""
     counts: set[int] = set()
     for path, tensor in capture.origin.items():
-        counts.update(tensor.shape[:2] if not tensor.is_nested else [tensor.size(0)])
+        if tensor.ndim > 0:
+            counts.add(tensor.size(0))
+        if tensor.ndim > 1 and not tensor.is_nested and capture.output.values.ndim == 3:
+            counts.add(tensor.size(1))  # Sequences may have their time first.
         counts.update(int(part) + 1 for part in path.split(".") if part.isdigit())
-    return counts
+    return rows in counts
 
 
 def _other_outputs(capture: Capture) -> str:

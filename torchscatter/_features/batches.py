@@ -2,7 +2,7 @@
 
 import copy
 import dataclasses
-from collections.abc import Callable, Mapping, MutableMapping, Sized
+from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sized
 from typing import Any, NamedTuple
 
 import torch
@@ -18,11 +18,28 @@ class Samples(NamedTuple):
 
 
 def count_samples(batch: object, one_each: Sized | None = None) -> Samples:
-    """Count by the labels or indices in ``one_each``, or else by the batch's first tensor."""
+    """Count by the labels or indices in ``one_each``, or else by the batch's first input."""
     if one_each is not None:
         return Samples(len(one_each), certain=True)
-    sizes = (tensor.size(0) for tensor in tensors_in(batch) if tensor.ndim > 0)
-    return Samples(next(sizes, None), certain=False)
+    return Samples(next(_leading_sizes(batch), None), certain=False)
+
+
+def _leading_sizes(nest: object) -> Iterator[int]:
+    if isinstance(nest, Tensor) and nest.ndim > 0:
+        yield nest.size(0)
+    elif isinstance(nest, list) and _are_ragged_sequences(nest):
+        yield len(nest)
+    else:
+        for child in (children_of(nest) or {}).values():
+            yield from _leading_sizes(child)
+
+
+def _are_ragged_sequences(items: list[Any]) -> bool:
+    """Return whether the items are tensors that differ in their lengths alone."""
+    if not all(isinstance(item, Tensor) and item.ndim > 0 and is_dense(item) for item in items):
+        return False
+    alike = all(x.dtype == items[0].dtype and x.shape[1:] == items[0].shape[1:] for x in items)
+    return alike and any(item.size(0) != items[0].size(0) for item in items)
 
 
 def children_of(nest: object) -> dict[Any, Any] | None:

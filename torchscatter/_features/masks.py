@@ -30,7 +30,7 @@ _ROLE_WORDS = {
     *_MASK_WORDS,
     *_LENGTH_WORDS,
     *("attention", "attn", "key", "pad", "input", "inputs", "ids", "token", "tokens"),
-    *("type", "position", "embeds", "values", "features"),
+    *("type", "position", "embeds", "values", "features", "hidden", "states"),
 }
 
 
@@ -191,6 +191,8 @@ def evidence_in(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 def _is_covered(path: str, tensor: Tensor, mask_path: str, mask: Tensor) -> bool:
     """A mask overrules the values, since a zero or a padding token can be real content."""
+    if path.endswith("labels"):
+        return False  # They may be another sequence, which has this length by chance.
     if path.endswith("input_ids") and mask_path.endswith("attention_mask"):
         return sequence_name(path.rpartition(".")[2]) == sequence_name(mask_path.rpartition(".")[2])
     return mask.ndim == 1 or mask.shape[1] in tensor.shape[1:]
@@ -227,3 +229,21 @@ def is_padding_mask(source: MaskSource, capture: Capture, count: int) -> bool:
     is_binary = ((tensor == 0) | (tensor == 1)).all()
     runs = mask[:, 0].long() + (mask[:, 1:] & ~mask[:, :-1]).sum(1)
     return bool(is_binary and (runs == 1).all())
+
+
+def mask_of(source: MaskSource, capture: Capture) -> Tensor:
+    """Return the source's ``(samples, time)`` mask in this pass, as long as the padded input."""
+    tensor = source.tensor_in(capture)
+    assert tensor is not None
+    if source.kind != "lengths":
+        return source.mask(tensor)
+    # Lengths do not say how far the input was padded. Take an input's axis that can hold them.
+    longest = int(tensor.max())
+    for other in capture.inputs[source.call].values():
+        sizes = list(other.shape) if is_dense(other) else []
+        if len(sizes) > 1 and len(tensor) in sizes[:2]:
+            sizes.remove(len(tensor))
+            sizes = [size for size in sizes if size >= longest]
+            if sizes:
+                return first_positions(tensor, longest if longest in sizes else sizes[0])
+    return first_positions(tensor, longest)

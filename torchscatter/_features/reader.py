@@ -10,7 +10,7 @@ from . import axes, masks
 from .batches import Samples
 from .listening import Capture
 from .outputs import POOL_REMEDY, refuse_copied_input
-from .padding import PaddingCheck, mask_of
+from .padding import PaddingCheck
 from .places import Place
 from .recipe import Layout, MaskRule, Recipe
 from .trials import Trial
@@ -58,9 +58,8 @@ class Reader:
         if self._new_padding(recipe, capture, place, samples):
             count = len(recipe.layout.arrange(capture, samples.number))
             sources = self._valid_sources(recipe, capture, place, count)
-            padded = [source for source in sources if not mask_of(source, capture).all()]
             check = PaddingCheck(recipe, capture, count, place, self._pool)
-            recipe = check.run(sources, padded, trial, self._warn)
+            recipe = check.run(sources, trial, self._warn)
         self.recipe = recipe
         self._log(recipe, capture)
 
@@ -140,7 +139,8 @@ class Reader:
             return False  # The output itself tells its real positions.
         count = len(recipe.layout.arrange(capture, samples.number))
         return any(
-            masks.is_padding_mask(source, capture, count) and not mask_of(source, capture).all()
+            masks.is_padding_mask(source, capture, count)
+            and not masks.mask_of(source, capture).all()
             for source in self._sources(recipe, capture, place)
             if source not in recipe.examined
         )
@@ -156,7 +156,7 @@ class Reader:
             mask = "the output's own lengths"
         elif recipe.masks:
             rule = recipe.masks[0]
-            mask = f"{rule.source}, on axis {rule.axis} at stride {rule.stride}"
+            mask = f"{rule.source}, on axis {rule.axis} at stride {rule.window.stride}"
         _LOG.debug(
             "The features of %s: output %s of shape %s, sample axis %d%s, feature axis %d after "
             "the samples are put first, pool %r, mask %s.",

@@ -12,6 +12,9 @@ from torch import Tensor
 from .._tables.inputs import working_dtype
 from .listening import Capture
 from .masks import MaskSource, first_positions
+from .strides import Window
+
+_SAME_LENGTH = Window()
 
 
 class Layout(NamedTuple):
@@ -40,25 +43,16 @@ class Layout(NamedTuple):
 
 
 class MaskRule(NamedTuple):
-    """How a mask of the inputs carries over to an axis of the arranged output.
-
-    An input of ``length`` real positions gives ``(length + offset) // stride`` real outputs, as it
-    does in any stack of convolutions.
-    """
+    """How a mask of the inputs carries over to an axis of the arranged output."""
 
     source: MaskSource
     axis: int
-    stride: int = 1
-    offset: int = 0
+    window: Window = _SAME_LENGTH  # Gives the number of real outputs from that of real inputs.
 
     @property
     def keeps_positions(self) -> bool:
         """Whether the output has one position for each of the input's."""
-        return self.stride == 1 and self.offset == 0
-
-    def size_for(self, length: int) -> int:
-        """Return how many positions the output has for an input of this length."""
-        return (length + self.offset) // self.stride
+        return self.window == _SAME_LENGTH
 
     def real_positions(self, capture: Capture, values: Tensor) -> Tensor | None:
         """Return the ``(samples, positions)`` mask, or ``None`` if this pass has none that fits."""
@@ -73,7 +67,8 @@ class MaskRule(NamedTuple):
             if self.keeps_positions:
                 return mask if mask.shape[1] == size else None
             lengths = mask.sum(1)
-        return first_positions(((lengths + self.offset) // self.stride).clamp_min(1), size)
+        real_outputs = (lengths + self.window.offset) // self.window.stride
+        return first_positions(real_outputs.clamp_min(1), size)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,7 +116,10 @@ class Recipe:
         return {
             "layout": self.layout._asdict(),
             "feature_axis": self.feature_axis,
-            "masks": [rule._asdict() | {"source": rule.source._asdict()} for rule in self.masks],
+            "masks": [
+                {"source": rule.source._asdict(), "axis": rule.axis, **rule.window._asdict()}
+                for rule in self.masks
+            ],
             "examined": [source._asdict() for source in self.examined],
             "saw_neighbours": self.saw_neighbours,
         }
@@ -129,11 +127,16 @@ class Recipe:
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> "Recipe":
         """The inverse of ``as_state``."""
-        rules = [rule | {"source": MaskSource(**rule["source"])} for rule in state["masks"]]
+        rules = [
+            MaskRule(
+                MaskSource(**rule["source"]), rule["axis"], Window(rule["stride"], rule["offset"])
+            )
+            for rule in state["masks"]
+        ]
         return cls(
             layout=Layout(**state["layout"]),
             feature_axis=state["feature_axis"],
-            masks=tuple(MaskRule(**rule) for rule in rules),
+            masks=tuple(rules),
             examined=tuple(MaskSource(**source) for source in state["examined"]),
             saw_neighbours=state["saw_neighbours"],
         )

@@ -358,8 +358,14 @@ def _noting_modules(model: nn.Module) -> Iterator[set[str]]:
     def note(name: str, *_: object) -> None:
         names.add(name)
 
+    # A hook would switch the fused kernel of such a layer off. They are taken to run.
+    layers = (m for m in model.modules() if isinstance(m, nn.TransformerEncoderLayer))
+    fused = {part for layer in layers for part in layer.modules()}
     with contextlib.ExitStack() as hooks:
         for name, module in model.named_modules():
+            if module in fused:
+                names.add(name)
+                continue
             hook = state.own_pass_only(partial(note, name))
             hooks.push(nn.Module.register_forward_pre_hook(module, hook))
         yield names

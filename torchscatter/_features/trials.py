@@ -155,17 +155,17 @@ class Trial:
 
     def _is_list_of_samples(self, nest: object) -> bool:
         """Texts, or images of different sizes, come as a list. So does a pair of two batches."""
-        if type(nest) not in (list, tuple) or not isinstance(nest, Sequence):
+        if not isinstance(nest, list | tuple) or hasattr(nest, "_fields"):
             return False
-        if len(nest) != self.count:
+        if len(nest) != self.count or len({type(item) for item in nest}) > 1:
             return False
-        for item in nest:
-            if isinstance(item, list | tuple) and len(item) == self.count:
-                return False
-            shapes = [getattr(leaf, "shape", ()) for leaf in named_leaves(item).values()]
-            if any(shape[:1] == (self.count,) for shape in shapes):
-                return False
-        return True
+        return not all(self._is_batch(item) for item in nest)
+
+    def _is_batch(self, item: object) -> bool:
+        if isinstance(item, list | tuple) and len(item) == self.count:
+            return True
+        shapes = [getattr(leaf, "shape", ()) for leaf in named_leaves(item).values()]
+        return any(shape[:1] == (self.count,) for shape in shapes)
 
 
 def difference(found: Tensor, expected: Tensor) -> float:

@@ -44,7 +44,7 @@ def trainer_of(module: nn.Module) -> Trainer | None:
         trainer = getattr(module, "trainer", None)
     except RuntimeError:  # This is how a LightningModule says that it has none.
         return None
-    return trainer if hasattr(trainer, "strategy") and hasattr(trainer, "world_size") else None
+    return trainer if hasattr(trainer, "precision_plugin") else None  # Fabric's stand-in has none.
 
 
 def of_module(module: nn.Module) -> Ranks:

@@ -13,6 +13,7 @@ from . import _ranks, _trainers
 
 _VALUES_A_TENSOR = 8  # A step of training changes nearly every value, so a few are enough.
 _LEAST_TOLERANCE = 1e-5  # Another device sums in another order, and adapters merge inexactly.
+_LEAST_FLOAT16 = 2**-24  # A cast may round any value by this much, however small it is.
 
 
 class Fingerprint(NamedTuple):
@@ -29,7 +30,7 @@ class Fingerprint(NamedTuple):
         changed = []
         for name, numbers in self.numbers.items():
             others = other.numbers.get(name, numbers)
-            limit = tolerance * max(map(abs, numbers))
+            limit = tolerance * max(map(abs, numbers)) + _LEAST_FLOAT16
             if any(abs(a - b) > limit for a, b in zip(numbers, others, strict=False)):
                 changed.append(name)
         return changed
