@@ -270,3 +270,28 @@ def test_equal_weights_give_the_plain_quantiles(n):
     levels = [0, 0.1, 0.25, 0.5, 0.75, 0.99, 1]
     found = quantiles(values, levels, None, torch.full((n + 2,), 0.1))
     assert torch.equal(found, quantiles(values, levels, None))
+
+
+def test_a_tiny_weight_keeps_its_value_in_the_sample_covariance():
+    x = rows(50, 2, dtype=torch.float32)
+    x[0] = 1e10
+    weights = torch.ones(50)
+    weights[0] = 1e-20
+    expected = x.double().T.cov(correction=0, aweights=weights.double())
+    close(functional.sample_covariance(x, sample_weight=weights).covariance, expected, 1e-5)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("rest", [1e-3, 1e-25])
+def test_a_row_with_nearly_all_the_weight_is_the_centre_of_the_others(rest, backend):
+    x = rows(50, 3, dtype=torch.float32)
+    weights = (rest * random_weights(50)).float()
+    weights[0] = 1
+    with ts.use_backend(backend):
+        est = ts.robust_scatter(x, sample_weight=weights.requires_grad_(), scale="smooth", ridge=0)
+    expected = ts.robust_scatter(
+        x[1:], center=x[0], sample_weight=weights[1:], scale="smooth", ridge=0
+    )
+    same(est, expected, 1e-3)
+    gradients = (torch.autograd.grad(e.covariance.sum(), weights)[0] for e in (est, expected))
+    close(*gradients, 1e-2)

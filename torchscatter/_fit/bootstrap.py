@@ -15,7 +15,7 @@ from .._runtime.operators import operator
 from .._solve import compiled
 from .ridge import constants as ridge_constants
 from .sample import Sample
-from .sample_weights import kish_size
+from .sample_weights import kish_size, weight_sums
 
 _REPLICATES = 25
 _DRAWS_AT_ONCE = 2**22
@@ -75,8 +75,7 @@ def _bootstrap(
     counts = ranks.reduce(counts, group)
     # Each present row's index among those of all ranks.
     indices = (present.cumsum(-1) - 1 + counts[:rank].sum(0).unsqueeze(-1)).clamp_min(0)
-    sums = torch.stack([weights.sum(1, keepdim=True), weights.square().sum(1, keepdim=True)])
-    total, squares = ranks.reduce(sums, group)
+    total, squares = ranks.sum_together(group, *weight_sums(weights))
     size = kish_size(total, squares)
 
     alpha = directions.new_ones(b, 1)

@@ -129,8 +129,7 @@ def _equation(sample: Sample, terms: Coefficients, solvable: Tensor) -> Equation
         return term if isinstance(term, Tensor) else torch.full_like(sample.size, term)
 
     kappa, softening, threshold = terms.weight._terms(sample.directions.shape[-1])
-    share = solvable / torch.threshold(sample.off_centre_weight, 0, 1)
-    mass = sample.weighted(sample.off_centre * (share * (kappa * terms.gain)))
+    mass = sample.shares().where(solvable, 0) * (kappa * terms.gain)
     offset = per_fit(terms.shift) + ~sample.off_centre  # A row with no direction needs one too.
     cap = None
     if softening or threshold:

@@ -117,7 +117,7 @@ def _select(
 
 def weights_of(result: Robust, estimator: EstimatorOptions) -> Tensor:
     """The ``weights`` of an estimate."""
-    sample, fit, terms = result.sample, result.fit, result.terms
+    sample, fit, _, terms = result
     if estimator.reweight:
         return sample.counted.to(fit.scale.dtype)
     if isinstance(estimator.weight, Tyler):  # the fit itself needed no unit

@@ -12,7 +12,7 @@ from .._math.products import finite_rows, gram
 from .._runtime import ranks
 from .._solve.centering import centre, weighted_centre
 from .._solve.options import SolverOptions, limits
-from .sample_weights import kish_size, relative_weights
+from .sample_weights import kish_size, raised_to, relative_weights, weight_sums
 
 
 class Sample(NamedTuple):
@@ -39,6 +39,17 @@ class Sample(NamedTuple):
     def weighted(self, values: Tensor) -> Tensor:
         """``(b, n)`` values times the weights of the rows."""
         return values if self.sample_weight is None else values * self.sample_weight
+
+    def shares(self) -> Tensor:
+        """Each row's share in the weight of the rows off the centre, for a bounded weight function.
+
+        A share too small to matter there is raised, as arithmetic on subnormal numbers is slow.
+        """
+        total = torch.threshold(self.off_centre_weight, 0, 1)
+        if self.sample_weight is None:
+            return self.off_centre / total
+        shares = self.sample_weight * self.off_centre / total
+        return raised_to(torch.finfo(total.dtype).tiny ** 0.5, shares) * self.off_centre
 
     def squares(self) -> Tensor:
         """The squared radii, which saturate instead of overflowing."""
@@ -101,14 +112,21 @@ def split(
 
     # All sums over the ranks travel in one message.
     off_centre = radii > 0
-    terms = [off_centre, counted]
-    if weights is not None:
-        outer_weights = weights * off_centre
-        terms = [outer_weights, weights, outer_weights.square(), weights.square()]
-    sums = [term.sum(1, keepdim=True, dtype=x.dtype) for term in terms]
+    if weights is None:
+        sums = [flags.sum(1, keepdim=True, dtype=x.dtype) for flags in (off_centre, counted)]
+    else:
+        sums = [*weight_sums(weights * off_centre), *weight_sums(weights)]
     if signs:
         sums.append(_sum_of_signs(directions, weights))
     totals = ranks.sum_together(solver.group, *sums)
+    if weights is None:
+        size = off_centre_weight = totals[0]
+        rows = counted_weight = totals[1]
+    else:
+        size = kish_size(totals[0], totals[1]).to(x.dtype)
+        rows = kish_size(totals[2], totals[3]).to(x.dtype)
+        off_centre_weight = totals[0].to(x.dtype)
+        counted_weight = totals[2].to(x.dtype)
     sign_covariance = None
     if signs:
         sign_covariance = totals[-1] / totals[-1].diagonal(0, 1, 2).mean(1)[:, None, None]
@@ -118,13 +136,13 @@ def split(
         radii=radii,
         counted=counted,
         off_centre=off_centre,
-        size=totals[0] if weights is None else kish_size(totals[0], totals[2]),
+        size=size,
         residual=residual,
-        rows=totals[1] if weights is None else kish_size(totals[1], totals[3]),
+        rows=rows,
         signs=sign_covariance,
         sample_weight=weights,
-        off_centre_weight=totals[0],
-        counted_weight=totals[1],
+        off_centre_weight=off_centre_weight,
+        counted_weight=counted_weight,
         circular=circular,
     )
 

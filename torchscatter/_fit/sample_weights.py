@@ -11,9 +11,19 @@ from .._runtime.operators import operator
 from .._solve.options import SolverOptions
 
 
-def least_weight(dtype: torch.dtype) -> float:
-    """The ratio to the largest weight at which a positive one is held, so its square is finite."""
-    return float(torch.finfo(dtype).tiny ** 0.4)
+def _least_weight(dtype: torch.dtype) -> float:
+    """The ratio to the largest weight at which a positive one is held, so that it stays positive.
+
+    It keeps its digits in ``dtype``, and its fourth power, which the gradient of an effective size
+    divides by, does not underflow in float64.
+    """
+    info = torch.finfo(dtype)
+    return float(max(info.tiny / info.eps, torch.finfo(torch.float64).tiny ** 0.25))
+
+
+def raised_to(least: float, weights: Tensor) -> Tensor:
+    """Weights of at least ``least``, which keep the gradient that they had."""
+    return weights + (least - weights.detach()).clamp_min(0)
 
 
 def relative_weights(
@@ -32,16 +42,19 @@ def relative_weights(
     # No result depends on the unit, so holding it constant leaves every derivative exact.
     unit = _weight_unit(weights.detach(), solver.steps is None, solver.group)
     relative = (weights / unit).to(dtype)
-    raised = relative + (least_weight(dtype) - relative.detach()).clamp_min(0)
-    return raised.where(weights > 0, 0)
+    return raised_to(_least_weight(dtype), relative).where(weights > 0, 0)
 
 
 def effective_size(weights: Tensor, group: str | None) -> Tensor:
     """Kish's effective number of rows, ``(sum w)^2 / sum w^2``, as ``(b, 1)``."""
-    total, squares = ranks.sum_together(
-        group, weights.sum(1, keepdim=True), weights.square().sum(1, keepdim=True)
-    )
-    return kish_size(total, squares)
+    total, squares = ranks.sum_together(group, *weight_sums(weights))
+    return kish_size(total, squares).to(weights.dtype)
+
+
+def weight_sums(weights: Tensor) -> tuple[Tensor, Tensor]:
+    """This rank's sums ``(b, 1)`` of the weights and of their squares, in float64."""
+    wide = weights.double()
+    return wide.sum(1, keepdim=True), wide.square().sum(1, keepdim=True)
 
 
 def kish_size(total: Tensor, squares: Tensor) -> Tensor:

@@ -75,18 +75,21 @@ def locate(name: str, tensor: Tensor, form: Form) -> tuple[int, ...] | None:
     if type(tensor) is not Tensor and type(tensor) is not nn.Parameter:
         raise DeclinedError(f"{name} is a {type(tensor).__name__}. Pass a plain tensor.")
     try:
-        storage, address = tensor.untyped_storage(), tensor.data_ptr()
-        start, fits = storage.data_ptr(), tensor.shape == shape
+        storage = tensor.untyped_storage()
+        address = tensor.data_ptr()
+        start = storage.data_ptr()
+        has_shape = tensor.shape == shape
     except RuntimeError:  # sparse, nested, or wrapped by a transform
         raise DeclinedError(f"{name} has no memory of its own. Pass a dense tensor.") from None
-    if not fits or not tensor.is_cpu:
+    if not has_shape or not tensor.is_cpu:
         raise DeclinedError(
             f"{name} must have shape {shape} on the CPU, but has {tuple(tensor.shape)} on "
             f"{tensor.device}. Check its size, and any hook that replaces saved tensors."
         )
     dense = fit_size and tensor.is_contiguous()
     if dense:
-        strides, span = (fit_size,), shape[0] * fit_size
+        strides = (fit_size,)
+        span = shape[0] * fit_size
     else:
         strides = tensor.stride()  # type: ignore[assignment]
         span = 1 + sum(map(int.__mul__, shape, strides)) - sum(strides)

@@ -34,9 +34,11 @@ def choose_route(
         return decline("a tracer or a transform is looking on")
     if request is None:
         assert output is not None
-        route, reason = "folded", _against_folding(x, shape[0], output)
+        route = "folded"
+        reason = _against_folding(x, shape[0], output)
     else:
-        route, affine = "native", output[-2:] if output else ()
+        route = "native"
+        affine = (output.weight, output.bias) if output else ()
         reason = native.objection(x, shape[1]) or _against_fusing(shape[1], request, affine)
     if reason:
         return decline(reason)

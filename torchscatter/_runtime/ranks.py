@@ -42,7 +42,8 @@ def if_running(group: str | None) -> str | None:
 def _resolve(group: Any) -> Any:
     if group == _WORLD:
         return None
-    if (found := compat.process_group(group) or _GROUPS.get(group)) is None:
+    found = compat.process_group(group) or _GROUPS.get(group)
+    if found is None:
         raise RuntimeError(f"Process group {group!r} is gone. Build the layer again with sync=.")
     return found
 

@@ -60,7 +60,8 @@ def equation(
 
     epsilon = torch.finfo(directions.dtype).eps  # of the dtype that has to hold the result
     scatter, distances, residual, n_iter = _refined(attempt, directions, active=active, **terms)
-    if not (sound := residual < torch.inf).all():
+    sound = residual < torch.inf
+    if not sound.all():
         scatter = scatter.where(sound.unsqueeze(-1), identity(scatter))
         distances = distances.where(sound, active)
     return scatter, distances, residual, n_iter
@@ -83,7 +84,8 @@ def adjoint(
         )
 
     solution, residual, _ = _refined(attempt, left, right=right, **terms)
-    return (solution, worst) if (worst := residual.max().item()) < torch.inf else None
+    worst = residual.max().item()
+    return (solution, worst) if worst < torch.inf else None
 
 
 def add_precision(

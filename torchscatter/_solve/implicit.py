@@ -57,15 +57,24 @@ class _Linearisation:
             self.b = self.distances.addcmul(at.ridge, dot(self.y, self.y), value=-1) / budget
         else:
             self.s = self.sound.to(scatter.dtype)
-            self.D, self.b = torch.zeros_like(scatter), torch.zeros_like(self.k)
+            self.D = torch.zeros_like(scatter)
+            self.b = torch.zeros_like(self.k)
 
     def solve(self, rhs: Tensor, transpose: bool) -> Tensor:
         at = self.at
-        left, right, spread, collect = self.y, at.directions, self.b, torch.full_like(self.b, -1)
-        if transpose:
-            left, right, spread, collect = right, left, collect, spread
-        system = rhs, self.s * self.k, left, right, spread, collect, self.distances.detach()
-        return linear_solve(*system, at.tol, at.max_iter, at.group)
+        minus_ones = torch.full_like(self.b, -1)
+        return linear_solve(
+            rhs,
+            gain=self.s * self.k,
+            left=at.directions if transpose else self.y,
+            right=self.y if transpose else at.directions,
+            spread=minus_ones if transpose else self.b,
+            collect=self.b if transpose else minus_ones,
+            natural=self.distances.detach(),
+            tol=at.tol,
+            max_iter=at.max_iter,
+            group=at.group,
+        )
 
     def push(self, d_sum: Tensor) -> Tensor:
         """``dV`` from this rank's part of ``dS``."""

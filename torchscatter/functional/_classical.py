@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from .. import _options
@@ -167,20 +166,18 @@ def lnsmi(
     _options.choice("pilot", pilot, ("tyler", "spatial_sign"))
     with without_autocast(problem.x):
         sample = problem.split()
-        total_weight = torch.threshold(sample.off_centre_weight, 0, 1)
+        shares = sample.shares()
         if not _options.is_auto(shrinkage):
             rho = problem.per_fit("shrinkage", shrinkage, hint=" or 'auto'")
         else:
             if pilot == "tyler":
                 first = core.solve(sample, _TYLER, problem.solver).scatter
             else:
-                shares = sample.weighted(sample.off_centre / total_weight)
                 first = problem.p * gram(sample.directions, shares)
             rho = _chen_wiesel_hero(first, sample.size)
         fit = core.solve(sample, replace(_TYLER, gain=1 - rho, load=rho), problem.solver)
         # This is the identity's share of the scatter, once that is back at trace p.
-        inverses = sample.off_centre / fit.distances.where(sample.off_centre, 1)
-        mean_inverse = sample.weighted(inverses).sum(1, keepdim=True) / total_weight
+        mean_inverse = (shares / fit.distances.where(sample.off_centre, 1)).sum(1, keepdim=True)
         floor = rho / (rho + (1 - rho) * mean_inverse).clamp_min(1e-30)
         fit = replace(problem.with_true_scale(replace(fit, ridge=floor), sample.rows), ridge=rho)
         return problem.estimate(fit, row_weights(sample, fit, _TYLER))

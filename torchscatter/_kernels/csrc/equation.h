@@ -11,9 +11,12 @@ template <class T>
 struct Equation {
   const T* active;
   const T* inverse_squares;  // of the rows' lengths, which makes directions of them
-  Buffer<T> mass, offset, cap;
+  Buffer<T> mass;
+  Buffer<T> offset;
+  Buffer<T> cap;
   T slope;
-  double load, ridge;
+  double load;
+  double ridge;
   bool normalize;
   // If the ridge is negative, this gives it from the first step's sum.
   std::function<double(const Square&)> find_ridge = nullptr;
@@ -46,7 +49,8 @@ inline bool is_regular(const Team& team, const Square& scatter, double ridge, do
 inline void make_circular(Square& sum) {
   const Index half = sum.p / 2;
   for (Index i = 0; i < half; ++i) {
-    double *top = sum[i], *bottom = sum[half + i];
+    double* top = sum[i];
+    double* bottom = sum[half + i];
     for (Index j = 0; j < half; ++j) {
       const double real = (top[j] + bottom[half + j]) / 2;
       const double imaginary = (bottom[j] - top[half + j]) / 2;
@@ -134,7 +138,8 @@ class EquationStep {
       for (Index i = first; i < first + length; ++i) sum += eq_.active[i] * (image[i] - state[i]);
       sums[0] += sum;
     });
-    const T level = eq_.load == 0 ? static_cast<T>(shared[0] / count) : 0, slope = eq_.slope;
+    const T level = eq_.load == 0 ? static_cast<T>(shared[0] / count) : 0;
+    const T slope = eq_.slope;
     const T own_share = eq_.circular ? 0.5 : 1;
     rows_.each([&](Index, Index first) {
       SIMD

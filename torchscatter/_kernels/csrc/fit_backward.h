@@ -43,7 +43,8 @@ class FitGradient {
     weigh_rows();
 
     const double ridge = *call_.of_fit<T>("ridge", k_);
-    const Square w = factor.template whitener<double>(), upper = factor.upper();
+    const Square w = factor.template whitener<double>();
+    const Square upper = factor.upper();
     Square spent = product(rows_.team, w.factors(Factors<double>::kLower), transpose(w));
     const Square white_identity = spent.as<double>();  // W W'
     spent.scale_and_shift(-ridge / ((1 - ridge) * p_), 1 / ((1 - ridge) * p_));
@@ -70,7 +71,8 @@ class FitGradient {
  private:
   void whiten_rows() {
     rows_.each([&](Index tile, Index first) {
-      const Panel<T> z = rows_[tile], u = white_[tile];
+      const Panel<T> z = rows_[tile];
+      const Panel<T> u = white_[tile];
       multiply_into(whitener_.factors(Factors<T>::kLower), z, length_, u);
       dot_down(z, z, p_, length_, &sample_.squares[first]);
       dot_down(u, u, p_, length_, &distances_[first]);
@@ -90,12 +92,14 @@ class FitGradient {
 
   // The coefficients, and 1 / D, which is made negative where D is capped.
   void weigh_rows() {
-    const T *active = sample_.active.get(), *squares = sample_.squares.get(), alpha = sample_.alpha;
+    const T* active = sample_.active.get();
+    const T* squares = sample_.squares.get();
+    const T alpha = sample_.alpha;
     sample_.weigh_active_rows();
     const T* mass = sample_.mass();
     unit_ = sample_.unit(&unit_sensitivity_);
-    const T softening = sample_.softening * unit_ * unit_,
-            threshold = sample_.threshold * unit_ * unit_;
+    const T softening = sample_.softening * unit_ * unit_;
+    const T threshold = sample_.threshold * unit_ * unit_;
     const double size = rows_.sum(1, [&](Index, Index first, double* sums) {
       SIMD
       for (Index i = first; i < first + length_; ++i) {
@@ -153,7 +157,8 @@ class FitGradient {
       system.rhs = std::move(sensitivity.to_values);
     }
     const Matrix<T> by_g = folded<T>(g);
-    const T level = overlap(g, spent), slope = 1 - sample_.alpha;
+    const T level = overlap(g, spent);
+    const T slope = 1 - sample_.alpha;
     white_.each([&](Index tile, Index first) {
       white_.quadratic(tile, by_g, &along_[first]);
       SIMD
@@ -171,15 +176,20 @@ class FitGradient {
   // along_. Gives the sum of the vectors.
   Buffer<double> through_equation(const Square& g, double trace_part, const T* v) {
     const Matrix<T> turn = g.as<T>();
-    const T level = trace_part, alpha = sample_.alpha, *m = distances_.get(),
-            *t = sample_.squares.get();
+    const T level = trace_part;
+    const T alpha = sample_.alpha;
+    const T* m = distances_.get();
+    const T* t = sample_.squares.get();
     T* incoming = call_.of_fit<T>("g_packed", k_);
     const Rows<T> direct(rows_, rows_.team, incoming ? incoming : white_[0].data);
     auto sums = rows_.sum(p_ + 2, [&](Index tile, Index first, double* sums) {
       const Scratch<T> turned(rows_);
       const Buffer<T> space(2 * length_);
       const Panel<T> u = white_[tile];
-      T *forms = space.get(), *own = forms + length_, g_alpha = 0, g_unit = 0;
+      T* forms = space.get();
+      T* own = forms + length_;
+      T g_alpha = 0;
+      T g_unit = 0;
       multiply_into(turn.factors(), u, length_, turned);
       dot_down<T>(turned, u, p_, length_, forms);
       if (wants_weights()) {
@@ -192,7 +202,8 @@ class FitGradient {
       for (Index r = 0; r < length_; ++r) {
         const Index i = first + r;
         const T g_log = coefficients_[i] * t[i] * level - coefficients_[i] * m[i] * forms[r];
-        const T free = larger<T>(inverses_[i], 0), capped = larger<T>(-inverses_[i], 0);
+        const T free = larger<T>(inverses_[i], 0);
+        const T capped = larger<T>(-inverses_[i], 0);
         g_alpha += g_log * (free * (t[i] - m[i]));
         g_unit += g_log * (free * sample_.softening + capped * sample_.threshold);
         along_[i] = 2 * (alpha * g_log * free - coefficients_[i] * level);
@@ -206,7 +217,8 @@ class FitGradient {
       }
       multiply_into(whitener_.transposed(Factors<T>::kUpper), Panel<T>(turned), length_, u);
       for (Index j = 0; j < p_; ++j) {
-        const T *added = direct[tile][j], *counted = &sample_.weights.counted[first];
+        const T* added = direct[tile][j];
+        const T* counted = &sample_.weights.counted[first];
         if (incoming) {
           SIMD
           for (Index r = 0; r < length_; ++r) u[j][r] += added[r] * counted[r];
@@ -231,8 +243,10 @@ class FitGradient {
 
   // As in _solve/centering.py: the median follows its anchors, or else all rows by its Hessian.
   Status through_centre(const Buffer<double>& g_centre) {
-    const T *active = sample_.active.get(), *t = sample_.squares.get();
-    const T *weights = sample_.weights.relative(), *mass = sample_.mass();
+    const T* active = sample_.active.get();
+    const T* t = sample_.squares.get();
+    const T* weights = sample_.weights.relative();
+    const T* mass = sample_.mass();
     const Buffer<T>& inverse_radii = inverses_;
     // After the p sums of the rows come the total pull and the weight on the centre.
     const auto sums = rows_.sum(p_ + 2, [&](Index tile, Index first, double* sums) {
@@ -251,8 +265,10 @@ class FitGradient {
     if (!std::isfinite(total(g_centre.get(), p_))) return kOutOfRange;
     std::copy_n(g_centre.get(), p_, call_.of_fit<T>("g_center", k_));
 
-    const bool moves = call_.integer("find_median"), free = moves && sums[p_ + 1] == 0;
-    const T nearly_one = 1 - std::pow(double{kEpsilon<T>}, 2.0 / 3), per_pull = 1 / sums[p_];
+    const bool moves = call_.integer("find_median");
+    const bool free = moves && sums[p_ + 1] == 0;
+    const T nearly_one = 1 - std::pow(double{kEpsilon<T>}, 2.0 / 3);
+    const T per_pull = 1 / sums[p_];
     const T per_anchor = moves && !free ? 1 / sums[p_ + 1] : 0;
     if (free) {
       Square hessian = rows_.gram([&](Index first, T* factors) {
@@ -270,8 +286,11 @@ class FitGradient {
     const Strided<T> g_x(call_, "g_x", k_);
     rows_.each([&](Index tile, Index first) {
       const Buffer<T> space(2 * length_, 0);
-      T *shares = space.get(), *inner = shares + length_, *along = &along_[first];
-      const Panel<T> z = rows_[tile], out = white_[tile];
+      T* shares = space.get();
+      T* inner = shares + length_;
+      T* along = &along_[first];
+      const Panel<T> z = rows_[tile];
+      const Panel<T> out = white_[tile];
       for (Index j = 0; free && j < p_; ++j) {
         const T shift = g_centre[j];
         SIMD
@@ -280,7 +299,8 @@ class FitGradient {
       SIMD
       for (Index r = 0; r < length_; ++r) {
         const Index i = first + r;
-        const T inverse = inverse_radii[i], anchored = weights[i] - mass[i];
+        const T inverse = inverse_radii[i];
+        const T anchored = weights[i] - mass[i];
         shares[r] = free ? mass[i] * inverse * per_pull : anchored * per_anchor;
         along[r] -= nearly_one * shares[r] * (inner[r] * inverse) * inverse;
       }
@@ -302,10 +322,16 @@ class FitGradient {
 
   const Call& call_;
   Index k_;
-  Rows<T> rows_, white_;
+  Rows<T> rows_;
+  Rows<T> white_;
   Sample<T> sample_;
-  Index p_, length_, padded_;
-  Buffer<T> distances_, coefficients_, inverses_, along_;
+  Index p_;
+  Index length_;
+  Index padded_;
+  Buffer<T> distances_;
+  Buffer<T> coefficients_;
+  Buffer<T> inverses_;
+  Buffer<T> along_;
   Buffer<T> g_mass_;  // empty unless the weights want a gradient
   Sensitivity<T> unit_sensitivity_;
   Matrix<T> whitener_;

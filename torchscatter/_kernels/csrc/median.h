@@ -9,7 +9,8 @@ template <class T>
 struct Centre {
   explicit Centre(Index p) : anchor(p, 0), shift(p, 0) {}
   T location(Index j) const { return anchor[j] + shift[j]; }
-  Buffer<T> anchor, shift;
+  Buffer<T> anchor;
+  Buffer<T> shift;
 };
 
 // For each row of a tile: its squared distance from the centre, and whether it differs, by more
@@ -45,7 +46,9 @@ class MedianStep {
 
   Step operator()(const double* point, double* image, bool) {
     const Index p = rows_.p;
-    double away = 0, moved = 0, size = 0;
+    double away = 0;
+    double moved = 0;
+    double size = 0;
     for (Index j = 0; j < p; ++j) {
       centre_.anchor[j] = rows_[nearest_ / rows_.length][j][nearest_ % rows_.length];
       centre_.shift[j] = static_cast<T>(point[j] - centre_.anchor[j]);
@@ -54,7 +57,9 @@ class MedianStep {
     const auto sums = rows_.sum(p + 3, [&](Index t, Index first, double* s) { pull(t, first, s); });
     nearest_ = std::min_element(closest_.begin(), closest_.end())->second;
 
-    const double weight = sums[p], copies = sums[p + 1], count = sums[p + 2];
+    const double weight = sums[p];
+    const double copies = sums[p + 1];
+    const double count = sums[p + 2];
     const double free = 1 - copies / std::sqrt(dot(sums.get(), sums.get(), p));
     if (!std::isfinite(weight + count)) return {false};
     const bool landed = !(free > 1e-12);
@@ -77,12 +82,17 @@ class MedianStep {
   void pull(Index tile, Index first, double* sums) {
     constexpr T kFar = std::numeric_limits<T>::max();
     constexpr T kNear = std::numeric_limits<T>::min() / kEpsilon<T>;
-    const Index p = rows_.p, length = rows_.length;
+    const Index p = rows_.p;
+    const Index length = rows_.length;
     const Buffer<T> space(3 * length);
-    T *squares = space.get(), *differs = squares + length, *pulls = differs + length;
+    T* squares = space.get();
+    T* differs = squares + length;
+    T* pulls = differs + length;
     const T* weights = weights_ + first;
     measure(rows_[tile], rows_, centre_, centre_.anchor.get(), squares, differs);
-    T copies = 0, count = 0, least = kFar;
+    T copies = 0;
+    T count = 0;
+    T least = kFar;
     PRAGMA(omp simd reduction(+ : copies, count) reduction(min : least))
     for (Index r = 0; r < length; ++r) {
       pulls[r] = weights[r] * differs[r] / std::sqrt(larger(squares[r], kNear));
@@ -93,7 +103,8 @@ class MedianStep {
     }
     closest_[tile] = {least, first + (std::find(squares, squares + length - 1, least) - squares)};
     for (Index j = 0; j < p; ++j) {
-      const T *line = rows_[tile][j], anchor = centre_.anchor[j];
+      const T* line = rows_[tile][j];
+      const T anchor = centre_.anchor[j];
       Vector<T> force = {};
       for (Index r = 0; r < length; r += kLanes<T>)
         force += load(pulls + r) * (load(line + r) - anchor);

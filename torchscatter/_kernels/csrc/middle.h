@@ -16,11 +16,13 @@ struct Selected {
 // no branches, which on random values would be mispredicted half the time.
 template <class T>
 Selected<T> select_by_mass(const T* values, const T* mass, Index n, double target) {
-  const Buffer<T> kept_values(n), kept_mass(n);
+  const Buffer<T> kept_values(n);
+  const Buffer<T> kept_mass(n);
   const auto keep = [&](auto wanted) {
     Index count = 0;
     for (Index i = 0; i < n; ++i) {
-      const T value = values[i], own = mass[i];
+      const T value = values[i];
+      const T own = mass[i];
       kept_values[count] = value;
       kept_mass[count] = own;
       count += wanted(value, own) ? 1 : 0;
@@ -37,9 +39,12 @@ Selected<T> select_by_mass(const T* values, const T* mass, Index n, double targe
   };
   double passed = 0;  // the mass of the rows that were dropped as too small
   while (true) {
-    const T a = pick(), b = pick(), c = pick();
+    const T a = pick();
+    const T b = pick();
+    const T c = pick();
     const T pivot = larger(smaller(a, b), smaller(larger(a, b), c));
-    double below = 0, equal = 0;
+    double below = 0;
+    double equal = 0;
     SIMD_SUM(below, equal)
     for (Index i = 0; i < n; ++i) {
       const double own = mass[i];
@@ -76,13 +81,15 @@ struct Middle {
   Buffer<T> shares(const T* values, const T* mass, Index n) const {
     Buffer<T> result(n);
     T* out = result.get();
-    T lows = 0, highs = 0;
+    T lows = 0;
+    T highs = 0;
     SIMD_SUM(lows, highs)
     for (Index i = 0; i < n; ++i) {
       lows += values[i] == low ? mass[i] : 0;
       highs += values[i] == high ? mass[i] : 0;
     }
-    const T per_low = T(0.5) / lows, per_high = T(0.5) / highs;
+    const T per_low = T(0.5) / lows;
+    const T per_high = T(0.5) / highs;
     SIMD
     for (Index i = 0; i < n; ++i) {
       out[i] = mass[i] * ((values[i] == low ? per_low : 0) + (values[i] == high ? per_high : 0));
@@ -90,7 +97,8 @@ struct Middle {
     return result;
   }
 
-  T low, high;
+  T low;
+  T high;
 
  private:
   void find_by_count(const T* values, const T* mass, Index n) {
@@ -100,7 +108,8 @@ struct Middle {
       copy[count] = values[i];
       count += mass[i] > 0 ? 1 : 0;
     }
-    T *begin = copy.get(), *lower = begin + (count - 1) / 2;
+    T* begin = copy.get();
+    T* lower = begin + (count - 1) / 2;
     std::nth_element(begin, lower, begin + count);
     low = *lower;
     high = count % 2 ? low : *std::min_element(lower + 1, begin + count);

@@ -19,8 +19,10 @@ inline double auto_ridge_slope(const Call& call, double count, double p) {
 // The sum of the signs may have any trace.
 inline double training_ridge(const Call& call, const Team& team, const Square& signs,
                              double count) {
-  const double p = signs.p, mean = signs.trace() / p;
-  const double from = call.number("ridge_from"), full_at = call.number("ridge_full_at");
+  const double p = signs.p;
+  const double mean = signs.trace() / p;
+  const double from = call.number("ridge_from");
+  const double full_at = call.number("ridge_full_at");
   const auto weakness = [=](double variance) {
     return squared_share((from - variance) / (from - full_at));
   };

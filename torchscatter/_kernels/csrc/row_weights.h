@@ -12,6 +12,9 @@ class RowWeights {
     if (const double* raw = call.of_fit<double>("sample_weight", fit)) normalise(raw, tiling);
   }
 
+  // A smaller positive weight is raised to this, as arithmetic on subnormal numbers is slow.
+  static double least() { return std::sqrt(double{std::numeric_limits<T>::min()}); }
+
   bool given() const { return relative_.get(); }
 
   // At most 1, and 0 for a row that is not counted.
@@ -23,12 +26,13 @@ class RowWeights {
 
  private:
   void normalise(const double* raw, const Tiling& tiling) {
-    static const double least = std::pow(double{std::numeric_limits<T>::min()}, 0.4);
     T* flags = counted.get();
-    double most = 0, faults = 0;
+    double most = 0;
+    double faults = 0;
     PRAGMA(omp simd reduction(+ : faults) reduction(max : most))
     for (Index i = 0; i < tiling.n; ++i) {
-      const double given = raw[i], weight = flags[i] > 0 ? given : 0;
+      const double given = raw[i];
+      const double weight = flags[i] > 0 ? given : 0;
       faults += (weight >= 0 ? 0.0 : 1.0) + (weight < kInfinity ? 0.0 : 1.0);
       most = larger(most, weight);
     }
@@ -36,10 +40,11 @@ class RowWeights {
     valid = faults == 0 && most > 0;
     relative_ = Buffer<T>(tiling.padded(), 0);
     T* out = relative_.get();
-    const double floor = least;
+    const double floor = least();
     SIMD
     for (Index i = 0; i < tiling.n; ++i) {
-      const T flag = flags[i], ratio = static_cast<T>(larger(raw[i] / most, floor));
+      const T flag = flags[i];
+      const T ratio = static_cast<T>(larger(raw[i] / most, floor));
       flags[i] = raw[i] > 0 ? flag : 0;
       out[i] = flags[i] > 0 ? ratio : 0;
     }
@@ -50,7 +55,8 @@ class RowWeights {
 
 // The sums over some rows from which their number follows.
 struct Size {
-  double total = 0, squares = 0;
+  double total = 0;
+  double squares = 0;
 
   // Kish's effective number of rows.
   double effective() const { return total * (total / squares); }

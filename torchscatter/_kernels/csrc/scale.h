@@ -8,7 +8,8 @@
 // How the logarithm of a typical value follows that of each value, and each row's weight.
 template <class T>
 struct Sensitivity {
-  Buffer<T> to_values, to_weights;
+  Buffer<T> to_values;
+  Buffer<T> to_weights;
 };
 
 // The median of one value a row, or its smooth form if the width is positive.
@@ -55,12 +56,14 @@ class Typical {
 
  private:
   struct Psi {
-    T value, slope;  // The slope is in the logarithm of the ratio.
+    T value;
+    T slope;  // The slope is in the logarithm of the ratio.
   };
 
   INLINE Psi psi(T ratio) const {
     constexpr T kMostRatio = sizeof(T) == 4 ? 1e15 : 1e120;  // It keeps the square finite.
-    const T q = smaller(ratio, kMostRatio), softness = width_ * width_;
+    const T q = smaller(ratio, kMostRatio);
+    const T softness = width_ * width_;
     const T inverse = 1 / std::sqrt((q - 1) * (q - 1) + softness * q);
     return {(q - 1) * inverse, softness / 2 * (q * inverse) * ((q + 1) * inverse) * inverse};
   }
@@ -69,7 +72,8 @@ class Typical {
   Buffer<double> sums_at(double typical) const {
     const T per_typical = 1 / typical;
     return rows_.sum(2, [&](Index, Index first, double* sums) {
-      T excess = 0, slope = 0;
+      T excess = 0;
+      T slope = 0;
       SIMD_SUM(excess, slope)
       for (Index i = first; i < first + rows_.length; ++i) {
         const Psi own = psi(values_[i] * per_typical);
@@ -84,7 +88,9 @@ class Typical {
   // Newton's method in the logarithm, which bisects where a step would leave the root's bracket.
   double smooth(double start, double tol) const {
     constexpr int kMostSteps = 100;
-    double root = 0, low = -kInfinity, high = kInfinity;
+    double root = 0;
+    double low = -kInfinity;
+    double high = kInfinity;
     for (int step = 0; step < kMostSteps; ++step) {
       const auto sums = sums_at(start * std::exp(root));
       double move = smaller(larger(sums[0] / sums[1], -1.0), 1.0);
@@ -98,7 +104,8 @@ class Typical {
   }
 
   const Rows<T>& rows_;
-  const T *values_, *mass_;
+  const T* values_;
+  const T* mass_;
   bool weighted_;
   T width_;
 };
