@@ -15,41 +15,70 @@ _LARGEST_FLOOR = 1e12  # In standard deviations of the rows; its square is finit
 def refit_kept(
     sample: Sample, ridge: Tensor, least_deviation: Tensor, solver: SolverOptions, by_column: bool
 ) -> Fit:
-    """``moments``, with safeguards for each column.
+    """``moments`` of the kept rows, with the safeguards of ``regularised``."""
+    shape, scale = sample_moments(sample, solver)
+    scatter, scale, ridge = regularised(
+        shape,
+        scale,
+        ridge=ridge,
+        least_deviation=least_deviation,
+        location=sample.location,
+        by_column=by_column,
+        circular=sample.circular,
+    )
+    return closed_form(sample, scatter, scale, ridge, solver)
+
+
+def regularised(
+    shape: Tensor,
+    scale: Tensor,
+    *,
+    ridge: Tensor,
+    least_deviation: Tensor,
+    location: Tensor,
+    by_column: bool,
+    circular: bool = False,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """A sample covariance with a floor and a ridge: its scatter, its scale, and the ridge's share.
 
     Args:
-        sample: The kept rows, about their centre.
+        shape: ``(b, p, p)``: the covariance at trace ``p``.
+        scale: ``(b, 1)``: its mean variance.
         ridge: ``(b, 1)``.
         least_deviation: ``(b, p)``: a floor under each column's standard deviation. A column with
             many ties may be constant among the kept rows.
-        solver: How to report faults.
+        location: ``(b, p)``: the centre, whose size sets the rounding of each column.
         by_column: Whether a column that is far smaller than the others gets less of the ridge.
+        circular: Whether the columns are the real and imaginary parts of complex ones.
     """
-    shape, scale = sample_moments(sample, solver)
     deviation = torch.threshold(scale.detach(), 0, torch.inf).sqrt()
     floors = (least_deviation / deviation).clamp_max(_LARGEST_FLOOR).square().to(shape.dtype)
-    if sample.circular:  # The real and imaginary parts of a column are one variable.
-        floors = floors.maximum(floors.roll(floors.shape[1] // 2, 1))
+    if circular:
+        floors = _larger_part(floors)
     own = shape.diagonal(0, 1, 2)
     variances = own.where(own >= floors, floors)
-    added = _column_ridges(sample, variances, deviation, ridge) if by_column else ridge
+    added = ridge
+    if by_column:
+        sizes = location.detach().abs() / deviation
+        added = _column_ridges(variances, _larger_part(sizes) if circular else sizes, ridge)
     diagonal = (1 - ridge) * (variances - own) + added
     scatter = (1 - ridge).unsqueeze(-1) * symmetric(shape) + diagonal.diag_embed()
-    growth = (trace(scatter) / shape.shape[-1]).where(sample.size > 0, 1)
-    return closed_form(
-        sample, scatter / growth.unsqueeze(-1), scale * growth, ridge / growth, solver
-    )
+    growth = (trace(scatter) / shape.shape[-1]).where(scale > 0, 1)
+    return scatter / growth.unsqueeze(-1), scale * growth, ridge / growth
 
 
-def _column_ridges(sample: Sample, variances: Tensor, deviation: Tensor, ridge: Tensor) -> Tensor:
+def _larger_part(values: Tensor) -> Tensor:
+    """Give the real and the imaginary part of each column the larger of their two values."""
+    return values.maximum(values.roll(values.shape[1] // 2, 1))
+
+
+def _column_ridges(variances: Tensor, mean_sizes: Tensor, ridge: Tensor) -> Tensor:
     """The ridge, but at most its square root times a column's own variance.
 
     Columns of comparable size get the plain ridge, and no other is inflated by more than that
     root, whatever its unit. A constant column has no variance to go by, and keeps the whole ridge.
     """
     info = torch.finfo(variances.dtype)
-    rounding = (_ROUNDING_ULPS * info.eps * sample.location.detach() / deviation).square()
-    if sample.circular:
-        rounding = rounding.maximum(rounding.roll(rounding.shape[1] // 2, 1))
+    rounding = (_ROUNDING_ULPS * info.eps * mean_sizes).square()
     varies = variances > rounding.clamp_min(info.tiny / info.eps)
     return ridge.minimum(ridge.sqrt() * variances).where(varies, ridge)
