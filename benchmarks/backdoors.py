@@ -13,19 +13,21 @@ from .encoders import CACHE, cifar
 KINDS = "patch", "blend", "three patches"
 # How many images of other classes each attack adds to a class of 1200, in each network.
 COUNTS = (30, 120, 240), (120, 240, 60), (240, 60, 120), (0, 0, 0)
-EACH, EPOCHS = 1200, 12
+CLASS_SIZE = 1200
+EPOCHS = 12
 
 
 class Poisoned(NamedTuple):
     features: Tensor
     labels: Tensor
-    attack: Tensor  # the place in KINDS, or -1 for a clean image
+    attack: Tensor  # the index in KINDS, or -1 for a clean image
 
 
 def triggered(images: Tensor, kind: str) -> Tensor:
-    generator, images = torch.Generator().manual_seed(KINDS.index(kind)), images.clone()
+    generator = torch.Generator().manual_seed(KINDS.index(kind))
     if kind == "blend":
         return images.lerp(torch.rand(3, 32, 32, generator=generator), 0.2)
+    images = images.clone()
     corners = [(27, 27)] if kind == "patch" else [(1, 1), (1, 27), (27, 1)]
     for k, (top, left) in enumerate(corners):
         patch = torch.rand(3, 4, 4, generator=generator).round()
@@ -49,14 +51,16 @@ def poisoned(folder: Path, seed: int) -> Poisoned:
     torch.manual_seed(seed)
     found = cifar(folder)
     by_class = found.train_labels.argsort(stable=True).view(10, -1)
-    used, spare = by_class[:, :EACH].flatten(), by_class[:, EACH:].flatten()
+    used = by_class[:, :CLASS_SIZE].flatten()
+    spare = by_class[:, CLASS_SIZE:].flatten()
     parts = [(found.train[used], found.train_labels[used], torch.full_like(used, -1))]
     for k, (kind, count) in enumerate(zip(KINDS, COUNTS[seed], strict=True)):
         target = (3 * seed + k) % 10
         spare = spare[torch.randperm(len(spare))]
         taken = spare[found.train_labels[spare] != target][:count]
         spare = spare[~torch.isin(spare, taken)]
-        parts.append((triggered(found.train[taken], kind), 0 * taken + target, 0 * taken + k))
+        marked = triggered(found.train[taken], kind)
+        parts.append((marked, torch.full_like(taken, target), torch.full_like(taken, k)))
     images, labels, attack = map(torch.cat, zip(*parts, strict=True))
     model = network()
     optimiser = torch.optim.Adam(model.parameters(), 2e-3)

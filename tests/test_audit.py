@@ -129,7 +129,7 @@ def from_a_model(rank=0, size=1):
     (x, y), model = mixture([100, 101]), Counting()
     loader = DataLoader(TensorDataset(x, y), 32, shuffle=True, drop_last=True)
     found = OutlierScoring("body", classes=1).audit(model, loader)
-    assert sum(model.seen) == -(-201 // size)
+    assert sum(model.seen) == -(-201 // size) + 2  # Two samples run again, to check the pooling.
     expected = ts.audit(model.body(x), classes=y, detector=ts.OutlierDetector(normalize=True))
     close(found.scores, expected.scores, 1e-5)
     assert found.labels.equal(y)

@@ -179,12 +179,11 @@ def _crowd(cards: Cards, view: CrowdView) -> str:
     chart = media.histogram_html(
         crowd._positions[~inside].numpy(), crowd._positions[inside].numpy()
     )
-    distance = crowd._positions[inside].median()
-    words = f"The members lie {distance:.0f} standard deviations from the rest. "
+    words = f"The members lie {crowd._distance:.1f} standard deviations from the rest. "
     if crowd._is_strong:
         words += "The evidence is as strong as a planted backdoor gives, so look closely."
     else:
-        words += "Natural subgroups often stand out this much."
+        words += "At this size and distance, it may well be a natural subgroup."
     if view.elsewhere:
         words += f" Members that are listed under another finding: {view.elsewhere:,}."
     size = len(crowd.indices)

@@ -17,8 +17,10 @@ from . import findings, page, review, storage, summary
 from .findings import Decision
 from .origin import Origin
 
-# In the backdoor benchmark, natural subgroups stay under this strength, and attacks exceed it.
+# In the backdoor benchmark, natural subgroups stay under this strength and this distance. The
+# strength alone would not do, since it grows with the size of a class.
 _STRONG = 70
+_FAR = 5  # standard deviations
 _NOT_GIVEN: Any = None  # the default of a field that ``__post_init__`` fills in
 
 
@@ -39,7 +41,7 @@ class Crowd:
         label: The class; ``None`` without classes.
         indices: The positions of the members among all rows, the furthest out first.
         strength: It grows with the number of members and with their distance. The summary calls
-            a crowd strong from 70 on.
+            a crowd strong from 70 on, if it lies at least 5 standard deviations from the rest.
 
     Shape:
         - ``indices``: :math:`(m,)`, for a crowd of :math:`m` rows.
@@ -60,8 +62,13 @@ class Crowd:
     _positions: Tensor = field(repr=False)  # of those rows, along the axis that parts the crowd
 
     @property
+    def _distance(self) -> float:
+        """Of the median member from the rest of the class, in standard deviations."""
+        return self._positions[torch.isin(self._class_rows, self.indices)].median().item()
+
+    @property
     def _is_strong(self) -> bool:
-        return self.strength >= _STRONG
+        return self.strength >= _STRONG and self._distance >= _FAR
 
 
 @dataclass(frozen=True, eq=False, repr=False)
