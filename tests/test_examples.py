@@ -17,6 +17,7 @@ FLAGS = {
     "self_supervised": ["--steps", "3", "--seeds", "1"],
     "cnn": ["--epochs", "1", "--seeds", "1", "--images", "300"],
     "callback": ["--epochs", "3"],
+    "regression": ["--seeds", "1"],
 }
 
 

@@ -65,7 +65,7 @@ def test_the_kernel_keeps_the_rows_that_torch_keeps(n, p, share, find_mean, kind
             centred, counted, jitter=jitter, share=share, find_mean=find_mean, **given
         )
         assert found.kept.equal(kept)
-        assert found.count.equal(kept.sum(1, keepdim=True).double())
+        assert found.size.equal(kept.sum(1, keepdim=True).double())
         close(found.distances, fit.distances, 1e-8)
 
 

@@ -3,10 +3,12 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 from sklearn.base import clone
 from sklearn.datasets import load_wine
+from sklearn.decomposition import PCA
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
@@ -14,14 +16,20 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torchscatter as ts
-from torchscatter.sklearn import RobustCovariance, RobustOutlierDetector
+from torchscatter.sklearn import RobustCovariance, RobustOutlierDetector, RobustWhitener
 
 from .reference import close
 from .test_missing import COVARIANCE, table
 
 
 @parametrize_with_checks(
-    [RobustCovariance(), RobustOutlierDetector(), RobustOutlierDetector(missing="ignore")]
+    [
+        RobustCovariance(),
+        RobustOutlierDetector(),
+        RobustOutlierDetector(missing="ignore"),
+        RobustWhitener(),
+        RobustWhitener(n_components=1),
+    ]
 )
 def test_conventions(estimator, check):
     check(estimator)
@@ -36,6 +44,56 @@ def test_the_covariance_is_unbiased_and_robust():
     assert not found.support_[:2000].any()
     density = stats.multivariate_normal(found.location_, found.covariance_)
     close(np.array(found.score(x[-50:])), density.logpdf(x[-50:]).mean(), 1e-8)
+
+
+def test_the_estimate_is_that_of_the_function_with_weights_matched_by_label():
+    frame = pd.DataFrame(table(300))
+    weights = pd.Series(np.linspace(0, 1, 300))
+    expected = ts.robust_covariance(frame, sample_weight=weights.to_numpy(), contamination=0.1)
+    for kind in (RobustCovariance, RobustWhitener):
+        found = kind(contamination=0.1).fit(frame, sample_weight=weights[::-1])
+        close(found.covariance_, expected.covariance, 1e-12)
+        close(found.location_, expected.location, 1e-12)
+        assert np.array_equal(found.support_, expected.weights > 0)
+
+
+@pytest.mark.parametrize("holes", [0, 0.2])
+def test_a_distance_is_over_the_values_that_the_row_has(holes):
+    found = RobustCovariance(missing="ignore").fit(table(500, holes))
+    x = table(40, 0.3, seed=1)
+    x[0] = np.nan
+    expected = []
+    for row in x[1:] - found.location_:
+        seen = ~np.isnan(row)
+        expected.append(row[seen] @ np.linalg.solve(found.covariance_[seen][:, seen], row[seen]))
+    close(np.nan_to_num(found.mahalanobis(x)[1:]), np.array(expected), 1e-9)
+    assert np.isnan(found.mahalanobis(x)[0])
+    with pytest.raises(ValueError, match="missing values"):
+        found.fit(x, sample_weight=np.ones(40))
+
+
+def test_the_whitener_makes_the_clean_rows_white_and_can_be_undone():
+    frame = pd.DataFrame(table(5000)).add_prefix("column ")
+    frame.iloc[:500] += 1e4
+    whitener = RobustWhitener().set_output(transform="pandas")
+    white = whitener.fit_transform(frame)
+    assert list(white) == list(frame)
+    close(np.cov(white[500:].T), np.eye(frame.shape[1]), 0.03)
+    close(whitener.inverse_transform(white), frame.to_numpy(), 1e-12)
+
+
+def test_the_components_are_those_of_a_pca_of_the_clean_rows():
+    x = np.random.default_rng(0).standard_normal((5000, 4)) * [8, 4, 1, 1]
+    x[:500, 3] += 100
+    found = RobustWhitener(n_components=2).fit(x)
+    expected = PCA(n_components=2, whiten=True).fit(x[500:])
+    close(found.components_, expected.components_, 0.02)
+    close(found.explained_variance_ratio_, expected.explained_variance_ratio_, 0.02)
+    white = found.transform(x[500:])
+    close(white, expected.transform(x[500:]), 0.03)
+    close(found.inverse_transform(white), expected.inverse_transform(white), 0.03)
+    with pytest.raises(ValueError, match="n_components is 5"):
+        RobustWhitener(5).fit(x)
 
 
 @pytest.mark.parametrize("holes", [0, 0.2])

@@ -15,8 +15,9 @@ from ._nn.detector import OutlierDetector
 from ._nn.layer import RobustScatter
 from ._nn.masking import masked
 from ._nn.recompute import update_running_stats
+from ._nn.scored import ScoredModel
 from ._solve.diagnosis import ConvergenceWarning
-from .functional import mahalanobis, robust_scatter, whiten
+from .functional import mahalanobis, robust_covariance, robust_scatter, whiten
 
 __version__ = "0.3.0"
 
@@ -28,6 +29,7 @@ __all__ = [
     "OutlierDetector",
     "RobustScatter",
     "ScatterEstimate",
+    "ScoredModel",
     "StudentT",
     "Tyler",
     "audit",
@@ -36,6 +38,7 @@ __all__ = [
     "functional",
     "mahalanobis",
     "masked",
+    "robust_covariance",
     "robust_scatter",
     "theory",
     "update_running_stats",

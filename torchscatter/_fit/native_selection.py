@@ -1,4 +1,4 @@
-"""The selection of clean rows on the compiled kernels, for unweighted rows on one rank.
+"""The selection of clean rows on the compiled kernels, for rows on one rank.
 
 Ask ``native.objection`` first. Both functions raise ``DeclinedError`` where the torch route must
 take over. Neither result has a gradient.
@@ -20,16 +20,19 @@ class Selection(NamedTuple):
 
     kept: Tensor  # (b, n)
     distances: Tensor  # (b, n): squared, each from a fit of the other kept rows
-    count: Tensor  # (b, 1), float64
+    size: Tensor  # (b, 1), float64: how many rows are kept; with weights, their effective number
 
 
-def column_ties(x: Tensor, counted: Tensor | None) -> tuple[Tensor, Tensor]:
+def column_ties(
+    x: Tensor, counted: Tensor | None, weights: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The ``step`` and ``share`` of ``ties.find_ties``, for ``(b, n, p)`` rows."""
     step, share = _run(
         "ties",
         x,
         "tie_step tie_share",
         mask=counted,
+        mass=weights,
         chance=constants.CHANCE,
         winsor=constants.WINSOR,
     )
@@ -45,6 +48,7 @@ def select(
     find_mean: bool,
     distances: Tensor | None = None,
     scatter: Tensor | None = None,
+    weights: Tensor | None = None,
 ) -> Selection:
     """Find the core of each sample and regrow it, as ``reweight.Chooser`` does.
 
@@ -56,6 +60,7 @@ def select(
         find_mean: Whether each refit finds its own centre.
         distances: ``(b, n)``: ``e' V^-1 e`` for each row's unit direction ``e``.
         scatter: ``(b, p, p)``: ``V``, in place of ``distances``.
+        weights: ``(b, n)``: positive for the counted rows and zero for others, or ``None``.
     """
     if distances is None and scatter is None:
         raise ValueError("The selection needs either distances or a scatter.")
@@ -66,6 +71,7 @@ def select(
         centred,
         "kept held_out kept_count",
         mask=counted,
+        mass=weights,
         distances=distances,
         scatter=scatter,
         jitter=jitter,

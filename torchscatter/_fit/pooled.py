@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .kept import kept_moments
+from .._math.moments import centred_moments
 
 
 class Moments(NamedTuple):
@@ -36,7 +36,7 @@ def moments_of(chunks: Iterable[tuple[Tensor, Tensor, Tensor]], origins: Tensor)
     scatter = sizes.new_zeros(2 * origins.shape[1:])
     for rows, index, weights in chunks:
         rows = rows - origins[index]
-        size, _, _, covariance = kept_moments(rows[None], weights[None], find_mean=False)
+        size, _, _, covariance = centred_moments(rows[None], weights[None], find_mean=False)
         scatter.addcmul_(covariance[0], size)
         sizes.index_add_(0, index, weights.double())
         sums.index_add_(0, index, rows.mul_(weights.unsqueeze(1)))

@@ -10,7 +10,7 @@ from .._solve.options import SolverOptions
 from .bootstrap import automatic_alpha
 from .estimator import Coefficients, Fit, row_weights, solve
 from .refit import refit_kept
-from .reweight import CORE, consistency, select_rows
+from .reweight import CORE, consistency, select_rows, select_weighted_rows
 from .ridge import auto_ridge, training_ridge
 from .sample import Sample, split
 from .scale import typical_radius
@@ -107,7 +107,11 @@ def _select(
     radii = sample.radii[:, :n]
     distances = fit.distances[:, :n]
     if sample.sample_weight is not None:
-        raise NotImplementedError("reweight=True does not take sample_weight.")
+        weights = sample.sample_weight[:, :n]
+        kept, least, _ = select_weighted_rows(
+            directions, radii, weights, distances, x, find_mean, group
+        )
+        return kept, least
     counted = sample.counted[:, :n]
     kept, least, _ = select_rows(
         directions, radii, counted, distances, x, find_mean, share=CORE, search=False, group=group

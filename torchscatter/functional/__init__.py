@@ -3,6 +3,7 @@
 from ._apply import mahalanobis, whiten
 from ._classical import kullback_leibler, lnsmi, lnsmi_shrinkage, maronna, regularized_tyler, tyler
 from ._closed_form import efron_morris, sample_covariance, spatial_sign_covariance
+from ._covariance import robust_covariance
 from ._equations import renyi, unnormalized_scatter
 from ._robust import robust_scatter
 
@@ -15,6 +16,7 @@ __all__ = [
     "maronna",
     "regularized_tyler",
     "renyi",
+    "robust_covariance",
     "robust_scatter",
     "sample_covariance",
     "spatial_sign_covariance",

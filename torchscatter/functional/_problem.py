@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import _options
+from .._covariance.fit import CovarianceFit
 from .._estimate import ScatterEstimate
 from .._fit.estimator import Fit
 from .._fit.robust import ridge_for
@@ -160,7 +161,7 @@ class Problem:
         return self.x.shape[1] >= 2 * features
 
     def estimate(
-        self, fit: Fit | NativeFit, row_weights: Tensor, alpha: Tensor | None = None
+        self, fit: Fit | NativeFit | CovarianceFit, row_weights: Tensor, alpha: Tensor | None = None
     ) -> ScatterEstimate:
         """Give the results back their leading axes, and make them complex if the rows were."""
         alpha = torch.zeros_like(fit.scale) if alpha is None else alpha

@@ -12,18 +12,27 @@ constexpr T kAbsent = std::numeric_limits<T>::quiet_NaN();
 template <class T>
 class Order {
  public:
-  // The values are not copied, and must outlive this object.
-  Order(const T* values, Index length) : values_(values), length_(length) {
-    count_ = count_up_to(kHighest);
+  // The arrays are not copied, and must outlive this object. Weights may be null. If they are
+  // given, they are finite, and positive for a row that is present.
+  Order(const T* values, Index length, const T* weights = nullptr)
+      : values_(values), weights_(weights), length_(length) {
+    const Tally all = weights ? tally_up_to(kHighest) : Tally{count_up_to(kHighest), 0};
+    count_ = all.count;
+    mass_ = weights ? all.mass : count_;
+    size_ = weights && count_ > 0 ? mass_ * mass_ / sum_of_squared_weights() : count_;
   }
 
   // How many values are present.
   Index count() const { return count_; }
 
+  // Their total weight.
+  double mass() const { return mass_; }
+
   // The value nearest to a level between 0 and 1, rounding a half down. NaN if there is none.
   T quantile(double level) const {
     if (count_ == 0) return kAbsent<T>;
-    return at(static_cast<Index>((count_ - 1) * level + 0.499));
+    const double index = (size_ - 1) * level + 0.499;
+    return weights_ ? beyond_mass(index / size_ * mass_) : at(static_cast<Index>(index));
   }
 
   // The value that has this index in ascending order.
@@ -77,6 +86,59 @@ class Order {
     return value_of(low);
   }
 
+  struct Tally {
+    Index count;
+    double mass;
+  };
+
+  Tally tally_up_to(T limit) const {
+    Vector<Bits> counts = {};
+    Vector<T> masses = {};
+    for (Index i = 0; i < whole(); i += kLanes<T>) {
+      const auto within = load(values_ + i) <= limit;
+      counts = within ? counts + 1 : counts;
+      masses = within ? masses + load(weights_ + i) : masses;
+    }
+    Tally tally{static_cast<Index>(sum_lanes<Bits>(counts)), sum_lanes<T>(masses)};
+    for (Index i = whole(); i < length_; ++i) {
+      if (values_[i] <= limit) tally = {tally.count + 1, tally.mass + weights_[i]};
+    }
+    return tally;
+  }
+
+  double sum_of_squared_weights() const {
+    Vector<T> lanes = {};
+    for (Index i = 0; i < whole(); i += kLanes<T>) {
+      const Vector<T> weights = load(weights_ + i);
+      lanes = load(values_ + i) <= kHighest ? lanes + weights * weights : lanes;
+    }
+    double sum = sum_lanes<T>(lanes);
+    for (Index i = whole(); i < length_; ++i) {
+      if (values_[i] <= kHighest) sum += weights_[i] * weights_[i];
+    }
+    return sum;
+  }
+
+  // The least value at which the cumulative weight exceeds this.
+  T beyond_mass(double mass) const {
+    Bits low = key_of(-kHighest);
+    Bits high = key_of(kHighest);
+    Index below = 0;
+    Index up_to_high = count_;
+    while (low < high && up_to_high - below > 1) {
+      const Bits middle = low + (high - low) / 2;
+      const Tally tally = tally_up_to(value_of(middle));
+      if (tally.mass > mass || tally.count == count_) {
+        high = middle;
+        up_to_high = tally.count;
+      } else {
+        low = middle + 1;
+        below = tally.count;
+      }
+    }
+    return largest_up_to(value_of(high));
+  }
+
   T largest_up_to(T limit) const {
     Vector<T> lanes = Vector<T>{} - kHighest;
     for (Index i = 0; i < whole(); i += kLanes<T>) {
@@ -118,6 +180,28 @@ class Order {
   }
 
   const T* values_;
+  const T* weights_;
   Index length_;
   Index count_;
+  double mass_;
+  double size_;  // Kish's effective number of rows.
 };
+
+// The weights of the rows, scaled so that their sum is the effective number of rows. It is empty
+// if the call has none.
+template <class T>
+Buffer<T> row_counts(const Call& call, Index fit, Index padded) {
+  const T* given = call.of_fit<T>("mass", fit);
+  if (!given) return {};
+  const Index n = call.integer("n");
+  double sum = 0;
+  double squares = 0;
+  SIMD_SUM(sum, squares)
+  for (Index i = 0; i < n; ++i) {
+    sum += given[i];
+    squares += double{given[i]} * given[i];
+  }
+  Buffer<T> counts(padded, 0);
+  for (Index i = 0; squares > 0 && i < n; ++i) counts[i] = given[i] * (sum / squares);
+  return counts;
+}

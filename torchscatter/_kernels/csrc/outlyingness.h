@@ -1,5 +1,5 @@
-// How far each whitened row stands out along a few axes, as in _fit/reweight.py, which explains
-// the method and gives the constants. Flags are numbers: 1 for true and 0 for false.
+// How far each whitened row stands out along a few axes, as in _fit/outlyingness.py, which
+// explains the method. Flags are numbers: 1 for true and 0 for false.
 #pragma once
 
 #include "order.h"
@@ -17,10 +17,13 @@ Buffer<T> only(const T* flags, const T* values, Index length) {
 template <class T>
 class Outlyingness {
  public:
-  Outlyingness(const Call& call, const Rows<T>& white, const T* present, const T* kept)
+  // `kept` holds how many rows each kept one counts as. The weights may be null.
+  Outlyingness(const Call& call, const Rows<T>& white, const T* present, const T* kept,
+               const T* weights)
       : white_(white),
         present_(present),
         kept_(kept),
+        weights_(weights),
         padded_(white.padded()),
         count_(call.integer("directions")),
         stride_((count_ + kLanes<T> - 1) / kLanes<T> * kLanes<T>),
@@ -61,7 +64,7 @@ class Outlyingness {
     const Buffer<T> lengths = only(present_, squares.get(), padded_);
     SIMD
     for (Index i = 0; i < padded_; ++i) lengths[i] = std::sqrt(lengths[i]);
-    const Order<T> order(lengths.get(), padded_);
+    const Order<T> order(lengths.get(), padded_, weights_);
     const Buffer<double> sums(white_.p * stride_, 0);
     white_.team.share(count_, [&](Index, Index a) {
       const T mark = order.quantile((a + 0.5) / count_);
@@ -91,8 +94,8 @@ class Outlyingness {
       const auto square_positive_part = [&](Index row, Index at, const Vector<T>* along, int rows) {
         UNROLL
         for (int r = 0; r < rows; ++r) {
-          const Vector<T> positive = along[r] > 0 ? along[r] * kept_[first + row + r] : Vector<T>{};
-          store(squared[row + r] + at, positive * positive);
+          const Vector<T> positive = along[r] > 0 ? along[r] : Vector<T>{};
+          store(squared[row + r] + at, positive * positive * kept_[first + row + r]);
         }
       };
       multiply(by_row, Panel<T>{axes.get(), stride_}, stride_, square_positive_part);
@@ -139,10 +142,10 @@ class Outlyingness {
     for (Index i = 0; i < padded_; i += kLanes<T>) {
       store(along + i, load(present_ + i) > 0 ? load(along + i) : zero + kAbsent<T>);
     }
-    const T middle = Order<T>(along, padded_).quantile(0.5);
+    const T middle = Order<T>(along, padded_, weights_).quantile(0.5);
     SIMD
     for (Index i = 0; i < padded_; ++i) along[i] = std::abs(along[i] - middle);
-    const T deviation = Order<T>(along, padded_).quantile(0.5) + T(1e-9);
+    const T deviation = Order<T>(along, padded_, weights_).quantile(0.5) + T(1e-9);
     for (Index i = 0; i < padded_; i += kLanes<T>) {
       store(along + i, load(present_ + i) > 0 ? load(along + i) / deviation : zero);
     }
@@ -162,7 +165,7 @@ class Outlyingness {
   }
 
   const Rows<T>& white_;
-  const T *present_, *kept_;
+  const T *present_, *kept_, *weights_;
   Index padded_, count_, stride_;
   T gap_, least_cluster_;
   std::vector<Index> own_rows_;  // The one row that each axis came from, or kNoRow.

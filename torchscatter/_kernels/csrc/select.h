@@ -12,7 +12,7 @@ struct Refit {
   Buffer<T> mean;
   Matrix<T> whitener;
   Buffer<T> distances;  // Squared, each from a fit without the row.
-  double size = 0;      // How many rows are kept.
+  double size = 0;      // How many rows are kept; with weights, their effective number.
   double rank = 0;      // How many dimensions they fill, or 0 if there is no fit.
 };
 
@@ -27,6 +27,7 @@ class Chooser {
         share_(*call.of_fit<double>("share", k)),
         tie_(1 + std::pow(double{kEpsilon<T>}, 0.6)),
         counted_(rows_.template counted<T>(call.of_fit<bool>("mask", k))),
+        weights_(row_counts<T>(call, k, padded_)),
         present_(padded_),
         sizes_(padded_) {}
 
@@ -90,7 +91,30 @@ class Chooser {
   // Rows on the centre are left out of every quantile.
   T quantile(const T* values, double level) const {
     const Buffer<T> observed = only(present_.get(), values, padded_);
-    return Order<T>(observed.get(), padded_).quantile(level);
+    return order_of(observed).quantile(level);
+  }
+
+  Order<T> order_of(const Buffer<T>& values) const {
+    return Order<T>(values.get(), padded_, weights_.get());
+  }
+
+  // Each row's weight if it is kept, and otherwise zero.
+  Buffer<T> kept_weights(const Buffer<T>& kept) const {
+    Buffer<T> result = rows_.template pad<T>(weights_.get(), 1);
+    SIMD
+    for (Index i = 0; i < padded_; ++i) result[i] *= kept[i];
+    return result;
+  }
+
+  // The same, scaled so that their sum is the effective number of kept rows.
+  Buffer<T> kept_counts(const Buffer<T>& kept) const {
+    Buffer<T> counts = kept_weights(kept);
+    if (!weights_.get()) return counts;
+    const double squares = dot(counts.get(), counts.get(), padded_);
+    const T factor = squares > 0 ? total(counts.get(), padded_) / squares : 0;
+    SIMD
+    for (Index i = 0; i < padded_; ++i) counts[i] *= factor;
+    return counts;
   }
 
   // The largest value of a view that counts as near.
@@ -133,7 +157,8 @@ class Chooser {
       multiply_into<T>(fit.whitener.factors(Factors<T>::kLower), centred(tile, fit.mean),
                        rows_.length, white[tile]);
     });
-    const Outlyingness<T> worst(call_, white, present_.get(), kept.get());
+    const Buffer<T> counts = kept_weights(kept);
+    const Outlyingness<T> worst(call_, white, present_.get(), counts.get(), weights_.get());
     const T plain_limit = limit_of(worst.plain);
     const T sharp_limit = limit_of(worst.sharp);
     const T gap = call_.number("gap");
@@ -159,9 +184,10 @@ class Chooser {
     const Index p = rows_.p;
     const Index length = rows_.length;
     const bool find_mean = call_.integer("find_mean");
+    const Buffer<T> counts = kept_counts(kept);
     const auto sums = rows_.sum(p + 1, [&](Index tile, Index first, double* sums) {
-      for (Index j = 0; j < p; ++j) sums[j] += dot(rows_[tile][j], &kept[first], length);
-      sums[p] += total(&kept[first], length);
+      for (Index j = 0; j < p; ++j) sums[j] += dot(rows_[tile][j], &counts[first], length);
+      sums[p] += total(&counts[first], length);
     });
     Refit<T> fit;
     fit.size = larger(sums[p], 1.0);
@@ -169,16 +195,14 @@ class Chooser {
     for (Index j = 0; find_mean && j < p; ++j) fit.mean[j] = sums[j] / fit.size;
 
     const double ridge = auto_ridge(call_, fit.size, p);
-    const Square covariance = regularised_covariance(kept, fit, ridge);
+    const Square covariance = regularised_covariance(counts, fit, ridge);
     if (covariance.p == 0) return fit;
     const Cholesky factor(rows_.team, covariance);
     if (!factor.exists) return fit;
     fit.whitener = factor.template whitener<T>();
 
     // The distance of a kept row from a fit of the others follows from Sherman-Morrison.
-    const double others = larger(fit.size - 1, 1.0);
-    const double leverage_per_distance = (1 - ridge) / (find_mean ? others : fit.size);
-    const double stretch = find_mean ? fit.size / others : others / fit.size;
+    // A row with a tenth of the weight leaves as one of ten equal rows would.
     fit.distances = Buffer<T>(padded_);
     const auto kept_total = rows_.sum(1, [&](Index tile, Index first, double* sum) {
       const Scratch<T> white(rows_);
@@ -186,11 +210,16 @@ class Chooser {
                        white);
       T* distances = &fit.distances[first];
       dot_down<T>(white, white, p, length, distances);
-      *sum += dot(distances, &kept[first], length);
+      *sum += dot(distances, &counts[first], length);
       SIMD
       for (Index r = 0; r < length; ++r) {
-        const double rest = larger(1 - leverage_per_distance * distances[r], 1e-12);
-        distances[r] = kept[first + r] > 0 ? distances[r] * stretch / rest : distances[r];
+        const double count = counts[first + r];
+        const double one_in = fit.size / (count > 0 ? count : 1);
+        const double others = larger(one_in - 1, 1.0);
+        const double leverage = (1 - ridge) * distances[r] / (find_mean ? others : one_in);
+        const double stretch = find_mean ? one_in / others : others / one_in;
+        const double held_out = distances[r] * stretch / larger(1 - leverage, 1e-12);
+        distances[r] = count > 0 ? held_out : distances[r];
       }
     });
     fit.rank = larger((1 - ridge) * kept_total[0] / fit.size, 1.0);
@@ -198,11 +227,11 @@ class Chooser {
   }
 
   // With the jitter of tied columns and the ridge. It is empty if the kept rows coincide.
-  Square regularised_covariance(const Buffer<T>& kept, const Refit<T>& fit, double ridge) const {
+  Square regularised_covariance(const Buffer<T>& counts, const Refit<T>& fit, double ridge) const {
     const Index p = rows_.p;
     const auto lower = rows_.sum(p * p, [&](Index tile, Index first, double* sums) {
       const Scratch<T> rows = centred(tile, fit.mean);
-      add_cross<T>(rows, rows, &kept[first], p, rows_.length, {sums, p});
+      add_cross<T>(rows, rows, &counts[first], p, rows_.length, {sums, p});
     });
     Square covariance(p, [at = lower.get(), p, size = fit.size](Index i, Index j) {
       return at[larger(i, j) * p + smaller(i, j)] / size;
@@ -219,12 +248,12 @@ class Chooser {
   // The rows that the fit finds plausible, and at least the clean share.
   Buffer<T> plausible(const Buffer<T>& kept, const Refit<T>& fit, bool is_core) const {
     const Buffer<T> observed = only(present_.get(), fit.distances.get(), padded_);
-    const Order<T> all(observed.get(), padded_);
+    const Order<T> all = order_of(observed);
     const Buffer<T> of_kept = only(kept.get(), observed.get(), padded_);
     // The core is a biased sample of distances. Later sets lack only the far tail.
-    const double by_theory =
-        is_core ? cutoff_by_theory(all, 1, fit)
-                : cutoff_by_theory(Order<T>(of_kept.get(), padded_), call_.number("level"), fit);
+    const double by_theory = is_core
+                                 ? cutoff_by_theory(all, 1, fit)
+                                 : cutoff_by_theory(order_of(of_kept), call_.number("level"), fit);
     const double cutoff = std::fmax(by_theory, least_cutoff(all, fit));
     Buffer<T> result(padded_);
     SIMD
@@ -265,7 +294,7 @@ class Chooser {
   Index padded_;
   double share_;  // Of the rows that are taken to be clean.
   T tie_;         // A factor just over 1, so that rounding does not split equal distances.
-  Buffer<T> counted_, present_, sizes_;
+  Buffer<T> counted_, weights_, present_, sizes_;  // Without row weights, weights_ is empty.
   T unit_ = 1;
 };
 

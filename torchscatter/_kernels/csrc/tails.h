@@ -138,8 +138,8 @@ class TailFit {
       return residual * residual;
     });
     const double expected = 2 / (dimension_ * (1 + tail_index_ * (dimension_ + 2)));
-    const double next = tail_index_ * observed / expected;
-    tail_index_ = smaller(larger(next, call_.number("least_tail_index")), 1.0);
+    const double step = (observed / expected - 1) * (tail_index_ + 1 / (dimension_ + 6));
+    tail_index_ = smaller(larger(tail_index_ + step, 0.0), 1.0);
   }
 
   double noise() const {

@@ -9,10 +9,10 @@ struct Tie {
   double share = 0;  // Of the rows that lie on the median.
 };
 
-// The column is overwritten.
+// The column is overwritten. The weights may be null.
 template <class T>
-Tie tie_of(const Call& call, T* column, Index length) {
-  const Order<T> values(column, length);
+Tie tie_of(const Call& call, T* column, Index length, const T* weights) {
+  const Order<T> values(column, length, weights);
   const T middle = values.quantile(0.5);
   const T rounding = 4 * kEpsilon<T> * std::abs(middle);
   SIMD
@@ -20,10 +20,11 @@ Tie tie_of(const Call& call, T* column, Index length) {
     const T departure = std::abs(column[i] - middle);
     column[i] = departure > rounding ? departure : kAbsent<T>;
   }
-  const Order<T> departures(column, length);
-  const double tied = values.count() - departures.count();
-  const double by_chance = larger(call.number("chance") * values.count(), 1.0);
-  if (departures.count() == 0 || tied <= by_chance) return {};
+  const Order<T> departures(column, length, weights);
+  const double tied = values.mass() - departures.mass();
+  const bool repeats = values.count() - departures.count() > 1;
+  if (departures.count() == 0 || !repeats || tied <= call.number("chance") * values.mass())
+    return {};
 
   const double typical = departures.quantile(0.5);
   const double limit = call.number("winsor");
@@ -31,9 +32,9 @@ Tie tie_of(const Call& call, T* column, Index length) {
   SIMD_SUM(squares)
   for (Index i = 0; i < length; ++i) {
     const double size = column[i] > 0 ? smaller(column[i] / typical, limit) : 0;
-    squares += size * size;
+    squares += size * size * (weights ? weights[i] : 1);
   }
-  return {typical * std::sqrt(squares / departures.count()), tied / values.count()};
+  return {typical * std::sqrt(squares / departures.mass()), tied / values.mass()};
 }
 
 template <class T>
@@ -41,6 +42,7 @@ Status ties(const Call& call, const Team& team, Index k) {
   const Rows<T> rows(Tiling(call), team);
   const Buffer<T> counted = rows.template counted<T>(call.of_fit<bool>("mask", k));
   rows.read(Strided<T>(call, "x", k), counted.get());
+  const Buffer<T> counts = row_counts<T>(call, k, rows.padded());
   team.share(rows.p, [&](Index, Index j) {
     const Buffer<T> column(rows.padded());
     for (Index tile = 0; tile < rows.tiles; ++tile) {
@@ -51,7 +53,7 @@ Status ties(const Call& call, const Team& team, Index k) {
         column[first + r] = counted[first + r] > 0 ? line[r] : kAbsent<T>;
       }
     }
-    const Tie tie = tie_of(call, column.get(), rows.padded());
+    const Tie tie = tie_of(call, column.get(), rows.padded(), counts.get());
     call.of_fit<double>("tie_step", k)[j] = tie.step;
     call.of_fit<double>("tie_share", k)[j] = tie.share;
   });

@@ -1,0 +1,1 @@
+"""The steps of ``robust_covariance``: select the rows, weigh them, and shrink the result."""
