@@ -66,6 +66,15 @@ def test_chance_links_few_rows_in_any_intrinsic_dimension(dimension):
     assert (repeated(duplicates.group_features, x) >= 0).double().mean() < 0.01
 
 
+def test_the_frames_of_a_video_are_thinned_but_not_reduced_to_one():
+    time = torch.linspace(0, 60, 1500).unsqueeze(1)
+    x = (time * torch.randn(160) + 6.3 * torch.rand(160)).cos()
+    duplicate_of = repeated(duplicates.group_features, x)
+    repeats = duplicate_of >= 0
+    assert 0.8 < repeats.double().mean() < 0.98
+    assert torch.cosine_similarity(x[repeats], x[duplicate_of[repeats]]).min() > 0.7
+
+
 def test_the_partition_finds_what_all_pairs_find_with_a_part_of_the_work(monkeypatch, generator):
     x, expected = with_copies(embedding(3000, generator)[0], torch.arange(0, 3000, 10), 0.2)
     monkeypatch.setattr(partition, "_ALL_PAIRS", 100)

@@ -91,13 +91,22 @@ def group_features(read: Reader, classes: Tensor, report: Callable[[float], obje
     def directions(indices: Tensor) -> Tensor:
         return _at_unit_length(read(indices))
 
-    links = [links_of_equal_rows(directions, everyone, _EQUAL_WITHIN)]
-    distinct = shuffled(first_of_group(links, everyone).unique())
-    # A few rows have no neighbours that could show what an ordinary distance is.
-    if len(distinct) > FOR_DROPPING.neighbours + 1:
-        mean = directions(distinct[:_SAMPLE]).mean(0)
-        links += _near_links(lambda indices: directions(indices) - mean, distinct, classes, report)
-    return first_of_group(links, everyone)
+    equal = first_of_group([links_of_equal_rows(directions, everyone, _EQUAL_WITHIN)], everyone)
+    distinct = shuffled(equal.unique())
+    if len(distinct) <= FOR_DROPPING.neighbours + 1:  # Nothing shows what an ordinary distance is.
+        return equal
+    mean = directions(distinct[:_SAMPLE]).mean(0)
+
+    def centred(indices: Tensor) -> Tensor:
+        return directions(indices).sub_(mean)
+
+    ratio, spacing = _survey(centred, distinct)
+    # A class that is tight as a whole is no group of near-duplicates.
+    spacings = _class_spreads(centred, distinct, classes).clamp_max(spacing)[classes]
+    first = first_of_group(_near_links(centred, distinct, ratio, spacings, report), everyone)
+    for members in _large_groups(first):
+        first[members] = _cut_chain(centred, members, spacing)
+    return first[equal]
 
 
 def _at_unit_length(rows: Tensor) -> Tensor:
@@ -109,25 +118,25 @@ def _at_unit_length(rows: Tensor) -> Tensor:
 
 
 def _near_links(
-    read: Reader, distinct: Tensor, classes: Tensor, report: Callable[[float], object]
+    read: Reader,
+    distinct: Tensor,
+    ratio: float,
+    spacings: Tensor,
+    report: Callable[[float], object],
 ) -> list[Tensor]:
     """Pairs of near-duplicates among the ``distinct`` rows, which come in random order."""
-    ratio, spacing = _survey(read, distinct)
-    # A class that is tight as a whole is no group of near-duplicates.
-    spacings = _class_spreads(read, distinct, classes).clamp_max(spacing)
-    links = []
+    links = [distinct.new_empty(0, 2)]
     done = 0
     for cell in cells(read, distinct):
         candidates = read(cell.candidates)
-        for block in torch.arange(cell.size, device=distinct.device).split(
-            max(1, _BLOCK_SIZE // len(candidates))
-        ):
+        own = torch.arange(cell.size, device=distinct.device)
+        for block in own.split(max(1, _BLOCK_SIZE // len(candidates))):
             indices = cell.candidates[block]
             rows = candidates[block]
             squares = squared_distances(rows, candidates)
             squares.scatter_(1, block.unsqueeze(1), math.inf)  # A row is not its own neighbour.
             rounding = ROUNDING * rows.square().sum(1)
-            pairs = _close_pairs(squares, ratio, spacings[classes[indices]], rounding)
+            pairs = _close_pairs(squares, ratio, spacings[indices], rounding)
             if len(pairs):
                 links.append(_spanning(block[pairs[:, 0]], pairs[:, 1], cell.candidates))
             done += len(block)
@@ -196,3 +205,36 @@ def _spanning(rows: Tensor, others: Tensor, candidates: Tensor) -> Tensor:
     places = torch.arange(len(candidates), device=candidates.device)
     first = first_of_group([torch.stack([rows, others], 1)], places)
     return torch.stack([candidates, candidates[first]], 1)[first != places]
+
+
+def _large_groups(first: Tensor) -> tuple[Tensor, ...]:
+    """The rows, in order, of each group that has more than k."""
+    rows = (first.bincount()[first] > FOR_DROPPING.neighbours).nonzero()[:, 0]
+    sizes = first[rows].unique(return_counts=True)[1].tolist()
+    return rows[first[rows].argsort(stable=True)].split(sizes) if sizes else ()
+
+
+def _cut_chain(read: Reader, members: Tensor, spacing: float) -> Tensor:
+    """For each member of a group, the first row of its piece.
+
+    Links can lead far, as those between the frames of a video do. So a row starts a new piece
+    unless the first row of an earlier one is as near as an ordinary neighbour.
+    """
+    leaders = members[:1]
+    leader_rows = read(leaders)
+    result = torch.empty_like(members)
+    for indices, first in zip(members.split(_PROBES), result.split(_PROBES), strict=True):
+        rows = read(indices)
+        squares, nearest = squared_distances(rows, leader_rows).min(1)
+        first.copy_(leaders[nearest])
+        waiting = squares > spacing
+        new = []
+        while waiting.any():
+            k = int(waiting.nonzero()[0])
+            joins = waiting & ((rows - rows[k]).square().sum(1) <= spacing)
+            first[joins] = indices[k]
+            waiting &= ~joins
+            new.append(k)
+        leaders = torch.cat([leaders, indices[new]])
+        leader_rows = torch.cat([leader_rows, rows[new]])
+    return result

@@ -10,6 +10,7 @@ from torch import Tensor
 from .._tables.source import chunk_rows
 
 Reader = Callable[[Tensor], Tensor]  # It gives the rows at some indices.
+_KEY_ROUNDING = 1e-9  # A product may round differently for equal rows, whose length is under 1e5.
 
 
 def shuffled(indices: Tensor) -> Tensor:
@@ -49,7 +50,8 @@ def links_of_equal_rows(read: Reader, indices: Tensor, tolerance: float) -> Tens
     """
     keys, order = project(read, indices, 1)[:, 0].sort(stable=True)
     adjacent = torch.stack([indices[order[:-1]], indices[order[1:]]], 1)
-    adjacent = adjacent[keys.diff() <= 5 * tolerance]  # five standard deviations
+    # Along the axis, a distance has its own length as its standard deviation.
+    adjacent = adjacent[keys.diff() <= 5 * tolerance + _KEY_ROUNDING]
     return adjacent[distances_of_pairs(read, adjacent) <= tolerance]
 
 
