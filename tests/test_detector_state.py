@@ -35,10 +35,10 @@ def test_a_damaged_or_later_state_is_refused_and_the_fit_stays():
     for damaged in (packed[:-8], packed[:-3], packed[8:], packed.float()):
         with pytest.raises(RuntimeError, match="damaged"):
             detector.load_state_dict({"_extra_state": damaged})
-    later = bytearray(packed.numpy().tobytes().replace(b'"format": 3', b'"format": 4'))
+    later = bytearray(packed.numpy().tobytes().replace(b'"format": 4', b'"format": 5'))
     with pytest.raises(RuntimeError, match="Upgrade"):
         detector.load_state_dict({"_extra_state": torch.frombuffer(later, dtype=torch.uint8)})
-    state._metadata[""]["version"] = 4
+    state._metadata[""]["version"] = 5
     with pytest.raises(RuntimeError, match="Upgrade"):
         detector.load_state_dict(state)
     assert detector(x).equal(before)

@@ -1,4 +1,4 @@
-"""The Gaussians of the kept rows, from means and covariances that are summed over chunks."""
+"""Means and covariances of the kept rows, summed over chunks, and Gaussians made from them."""
 
 import math
 from typing import NamedTuple
@@ -7,21 +7,13 @@ import torch
 from torch import Tensor
 
 from .._fit.pooled import Moments, moments_of
-from .._fit.ridge import auto_ridge
 from .._math.products import dot, identity
 from .._math.roots import inverse_cholesky
 from .._math.subspace import main_rows
 from .data import NO_SCATTER, Data
-from .model import Gaussians
+from .gaussians import Gaussians
 
-_MAX_AXES = 64  # of a class of features; more change no benchmark
-_MAX_AXIS_CELLS = 2**23  # in the axes of all classes together: 64 MB
-_LEAST_POOLING = 0.05  # keeps a class from collapsing along a column in which it is constant
-_BALANCE = 32  # directions at which the ridge equals the mean variance; 24 to 48 do alike
-_RIDGES = 0.005, 5.0  # in mean variances: the least that float32 resolves, and the most that helps
-_LEAST_SPREAD = 1e-3  # of features within classes, over that between them, that float32 resolves
-_DISCRIMINANT_RIDGE = 0.25  # 0.1 to 0.5 find wrong labels equally well
-_LINEAR_WEIGHT = 2.0  # the linear cost wins where classes overlap, and loses little elsewhere
+_MAX_AXIS_CELLS = 2**23  # The axes of all classes together take at most 64 MB.
 
 
 class Regularisation(NamedTuple):
@@ -39,83 +31,69 @@ class Regularisation(NamedTuple):
         return raised.lerp(variance * identity(raised), self.ridge)
 
 
-def regularisation_for(data: Data, size: Tensor) -> Regularisation:
-    """For ``size`` distinct rows. Zeros tie in most deep features, but mark no category there."""
-    if data.features:
-        return Regularisation(_DISCRIMINANT_RIDGE, torch.full_like(data.units.unit, _LEAST_SPREAD))
-    least = data.ties.least_deviation((2 - size / data.p).clamp(0, 1))[0]
-    return Regularisation(auto_ridge(size, data.p).item(), least)
+def class_moments(data: Data, indices: Tensor) -> Moments:
+    """Those of these rows, with the covariance that filling their missing values took away."""
+    one_of_each = indices.min().repeat(data.classes)
+    one_of_each.scatter_reduce_(0, data.index[indices], indices, "amax")
+    chunks = (
+        (rows, data.index[part], torch.ones_like(rows[:, 0])) for part, rows in data.chunks(indices)
+    )
+    moments = moments_of(chunks, data.take(one_of_each))
+    return moments._replace(pooled=moments.pooled + unobserved_covariance(data))
 
 
-def class_moments(data: Data, at: Tensor) -> Moments:
-    """Of these rows, with the covariance that filling their absent cells has taken away."""
-    one_each = at.min().repeat(data.classes).scatter_reduce_(0, data.index[at], at, "amax")
-    chunks = ((x, data.index[part], torch.ones_like(x[:, 0])) for part, x in data.chunks(at))
-    found = moments_of(chunks, data.take(one_each))
-    return found._replace(pooled=found.pooled + _unobserved(data))
+def moments_without(data: Data, whole: Moments, kept: Tensor, left_out: Tensor) -> Moments:
+    """The moments of the ``kept`` rows, which are ``whole``, less those that are ``left_out``.
+
+    The subtraction rounds, so the result needs a ridge. If it takes nearly all, the rest is summed.
+    """
+    rest = whole.without(class_moments(data, (kept & left_out).nonzero()[:, 0]))
+    if rest.pooled.trace() >= whole.pooled.trace() / 2:
+        return rest
+    return class_moments(data, (kept & ~left_out).nonzero()[:, 0])
 
 
-def _unobserved(data: Data) -> Tensor | float:
+def unobserved_covariance(data: Data) -> Tensor | float:
+    """What filled rows lack, since a conditional mean varies less than the value itself."""
     return 0.0 if data.imputation is None else data.imputation.covariance
 
 
-def fit_gaussians(data: Data, kept: Tensor, found: Moments, added: Regularisation) -> Gaussians:
-    """Each class's covariance is a sum of its own and the pooled one. An empty class is far away.
+def pooled_gaussians(moments: Moments, covariance: Tensor) -> Gaussians:
+    """Gaussians that all have this covariance. An empty class is infinitely far away."""
+    sizes, means, _ = moments
+    whitener = inverse_cholesky(covariance)
+    location = sizes @ means / sizes.sum()
+    return Gaussians(
+        location=location,
+        whitener=whitener,
+        centres=(means - location) @ whitener,
+        axes=covariance.new_zeros(len(covariance), 1, 0),
+        variances=torch.ones_like(sizes),
+        offsets=torch.zeros_like(sizes).where(sizes > 0, math.inf),
+    )
 
-    A table's classes count their volumes. Those of features are judged against the background.
+
+def class_roots(
+    data: Data, kept: Tensor, moments: Moments, *, weight: float, common: Tensor, rank: int
+) -> Tensor:
+    """``(k, rank, p)``: for each class, rows ``R`` with ``R' R = common' common + weight S``.
+
+    ``S`` is the class's own covariance. If ``rank`` is too low, the weakest axes are dropped.
     """
-    sizes, means, pooled = found
-    ridge = _feature_ridge(pooled) if data.features else added.ridge
-    whitener = inverse_cholesky(base := added._replace(ridge=ridge).apply(pooled) * data.trimming)
-    location, ones = sizes @ means / sizes.sum(), torch.ones_like(sizes)
-    centres, offsets = (means - location) @ whitener, (0 * ones).where(sizes > 0, math.inf)
-    fit = Gaussians(location, whitener, centres, base.new_zeros(data.p, 1, 0), ones, offsets)
-    if data.classes == 1:
-        return fit
-    if not data.features:
-        # What the floors, the ridge and filling add to the pooled covariance, each class needs too.
-        common = torch.linalg.cholesky(base - (1 - ridge) * (pooled - _unobserved(data))).T
-        roots = _class_roots(data, kept, found, ridge, common) @ whitener
-        pooling = _pooling(roots, sizes)
-        axes, volumes = _axes(roots * (1 / pooling - 1).sqrt()[:, None, None])
-        offsets = offsets + volumes + data.p * pooling.log()
-        variances = pooling * (1 + 1 / sizes.clamp_min(1))  # the centre is uncertain too
-        return fit._replace(axes=axes, variances=variances, offsets=offsets - offsets.min())
-
-    axes = _axes(_class_roots(data, kept, found, ridge, base[:0]) @ whitener.float())[0]
-    between = (means - location) * (sizes / sizes.sum()).sqrt().unsqueeze(1)
-    total = torch.addmm(pooled, between.T, between)
-    background = inverse_cholesky(base + (1 - ridge) * total)
-    background /= dot(total.float() @ background.float(), background).sum().sqrt()
-    return fit._replace(axes=axes, background=background)
-
-
-def _class_roots(data: Data, kept: Tensor, found: Moments, ridge: float, start: Tensor) -> Tensor:
-    """``(k, rank, p)``: rows whose scatter is that of ``start`` plus each class's covariance."""
-    rank = min(_MAX_AXES, int(found.sizes.max())) if data.features else data.p
     rank = max(1, min(rank, data.p, _MAX_AXIS_CELLS // (data.classes * data.p)))
-    roots = start.new_zeros(data.classes, rank, data.p, dtype=data.dtype)
+    roots = common.new_zeros(data.classes, rank, data.p, dtype=data.dtype)
     for k, members in enumerate(data.members):
-        root, weight = start.to(data.dtype), (1 - ridge) / max(1, found.sizes[k].item() - 1)
+        root = common.to(data.dtype)
+        factor = math.sqrt(weight / max(1, moments.sizes[k].item() - 1))
         for _, rows in data.chunks(members[kept[members]].sort().values):
-            rows = (rows - found.means[k].to(data.dtype)) * weight**0.5
-            root = main_rows(torch.cat([root, rows]), rank)
+            centred = (rows - moments.means[k].to(data.dtype)) * factor
+            root = main_rows(torch.cat([root, centred]), rank)
         roots[k, : len(root)] = root
     return roots
 
 
-def _feature_ridge(pooled: Tensor) -> float:
-    """Pretrained features vary along many directions, of which the weak ones are noise.
-
-    A network that was trained on these very classes uses few, and a row that leaves them is odd.
-    """
-    directions = (pooled.trace().square() / pooled.square().sum()).nan_to_num(1.0).item()
-    odds = min(max((directions / _BALANCE) ** 2, _RIDGES[0]), _RIDGES[1])
-    return odds / (1 + odds)
-
-
-def _axes(roots: Tensor) -> tuple[Tensor, Tensor]:
-    """``A`` with ``I - A A' = (I + R' R)^-1``, as ``(p, k, rank)``, and the log determinants."""
+def precision_axes(roots: Tensor) -> tuple[Tensor, Tensor]:
+    """``A`` with ``I - A A' = (I + R' R)^-1``, as ``(p, k, rank)``, and ``log det(I + R' R)``."""
     products = (roots @ roots.mT).double()
     factor = inverse_cholesky(products + identity(products))
     axes = (roots.mT @ factor.to(roots.dtype)).transpose(0, 1)
@@ -123,34 +101,14 @@ def _axes(roots: Tensor) -> tuple[Tensor, Tensor]:
     return axes, -2 * factor.diagonal(0, 1, 2).log().sum(1)
 
 
-def _pooling(roots: Tensor, sizes: Tensor) -> Tensor:
-    """How far to shrink each whitened covariance toward the pooled one, as Ledoit and Wolf do.
+def discriminant(moments: Moments, regularisation: Regularisation) -> Tensor:
+    """``(p + 1, k)``: weights and biases that give each class's squared distance (LDA).
 
-    Chance explains a share of their squared difference. The square of that share is taken, since
-    a precision suffers more from too much shrinkage than a covariance does.
+    The part of the distance that all classes share is left out, which makes it linear.
     """
-    (_, rank, p), traces = roots.shape, roots.square().sum((1, 2))
-    difference = (roots @ roots.mT).square().sum((1, 2)) - 2 * traces + p
-    by_chance = (traces.clamp_min(p).square() + p) / (sizes - 1).clamp_min(0)
-    least = max(_LEAST_POOLING, 1 - rank / p)  # the pooled one must stand in for dropped axes
-    return (by_chance / difference.clamp_min(1e-30)).square().clamp(least, 1)
-
-
-def discriminant(found: Moments, added: Regularisation) -> Tensor:
-    """``(p + 1, k)``: each class's squared distance, less the part that all share (LDA)."""
-    weights = torch.cholesky_solve(found.means.T, torch.linalg.cholesky(added.apply(found.pooled)))
-    biases = dot(weights.T, found.means).where(found.sizes > 0, math.inf)
-    return torch.cat([-2 * weights, biases.unsqueeze(0)])
-
-
-def with_lda(fit: Gaussians, found: Moments, added: Regularisation, data: Data) -> Gaussians:
-    """Labels of features get a linear cost too. The costs are weighed by the best class's lead."""
-    if not (data.features and data.labelled):
-        return fit
-    linear = discriminant(found._replace(means=found.means - fit.location), added)
-    rows = data.take(data.order[:512]).double()  # they give a median to within 5%
-    own, other = (
-        costs.topk(2, largest=False).values.diff().nanmedian().nan_to_num(1, 1).clamp_min(1e-12)
-        for costs in (fit.by_class(rows).log(), (rows - fit.location) @ linear[:-1] + linear[-1])
-    )
-    return fit._replace(discriminant=linear * (_LINEAR_WEIGHT * own / other))
+    factor = torch.linalg.cholesky(regularisation.apply(moments.pooled))
+    location = moments.sizes @ moments.means / moments.sizes.sum()
+    centres = moments.means - location
+    weights = torch.cholesky_solve(centres.T, factor)
+    biases = dot(weights.T, centres) + 2 * location @ weights
+    return torch.cat([-2 * weights, biases.where(moments.sizes > 0, math.inf).unsqueeze(0)])

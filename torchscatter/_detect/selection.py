@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import torch
 from scipy import special
@@ -18,117 +19,181 @@ from .._math.quantiles import quantile, quantiles
 from .._math.subspace import main_axes
 from .._solve.options import SolverOptions
 from .._tables.source import chunk_rows
-from . import moments
 from .data import Data
-from .model import margins
+from .labelling import margins
+from .moments import Regularisation, class_moments, discriminant
 
-_MAX_SEARCH_DIMENSIONS = 32  # a crowd that matters lies along the main axes of its class
-_ROWS_A_DIMENSION = 4  # so that the core of three quarters still has three
-_LEAST_SEARCHED = 16  # rows; fewer cannot hold a crowd
-_FAR = 3.3  # times as far as is usual in its class, where tails and natural subgroups end
-_LABEL_DEVIATIONS = 2.0  # a class keeps 98% of its rows, however much it overlaps another
+MAX_SEARCH_DIMENSIONS = 32  # A cluster that matters lies along the main axes.
+ROWS_PER_DIMENSION = 4  # The core of three quarters of the rows then still has three.
+LEAST_SEARCHED = 16  # Fewer rows cannot hold a cluster.
+_MEDIAN_ROWS = 255  # These place a class's median to within a tenth of its spread.
+_FAR = 3.3  # Tails and natural subgroups end at about this many usual distances (a heuristic).
+_LABEL_DEVIATIONS = 2.0  # A class keeps 98% of its rows, however much it overlaps another.
+_LABEL_LEVELS = [0.15, 0.4]  # These quantiles lie below the wrong labels, even if they are many.
 
-View = Callable[[Tensor], Tensor]
-
-
-def select_one(data: Data) -> tuple[Tensor, Tensor]:
-    """The kept rows of a single class, and distances in which no category stands out."""
-    ((_, kept, distances),) = _search(data, [(data.order, lambda rows: rows)])
-    return kept[back := data.order.argsort()], distances[back]
+# It maps some rows, given with their indices, into the space where they are searched.
+View = Callable[[Tensor, Tensor], Tensor]
 
 
-def select_several(data: Data) -> Tensor:
-    """The kept rows. A heavy tail is part of its class, so only what lies far out is dropped."""
-    medians = torch.cat([quantile(data.take(at[:255]).T, 0.5, None).T for at in data.members])
-    kept, share = _confirmed(data, _not_gross(data, medians)), data.options.contamination
-    candidates = [at[kept[at]] for at in data.members]
+class Search(NamedTuple):
+    """What the paper's estimator, reweighted, says of a group of rows."""
 
-    def size(k: int) -> int:  # classes within a factor two in size share a batch
+    indices: Tensor
+    kept: Tensor
+    distances: Tensor  # squared and held out, under jitter so that no category stands out
+
+
+def class_medians(data: Data) -> Tensor:
+    """``(k, p)``: the median of each column in each class."""
+    samples = (data.take(members[:_MEDIAN_ROWS]) for members in data.members)
+    return torch.cat([quantile(rows.T, 0.5, None).T for rows in samples])
+
+
+def distances_from(data: Data, medians: Tensor) -> Tensor:
+    """``(n,)``: the Euclidean distance of each row from its class's median."""
+    return data.map(lambda indices, rows: (rows - medians[data.index[indices]]).norm(dim=1))
+
+
+def usual_length(lengths: Tensor) -> Tensor:
+    """The upper quartile of the ``distances_from`` that are not zero."""
+    return quantile(lengths.where(lengths > 0, math.nan), reweight.CORE, None)
+
+
+def not_gross(data: Data, lengths: Tensor) -> Tensor:
+    """``(n,)``: the rows that are not so far from their class as to spoil a pooled covariance."""
+    common = usual_length(lengths)
+    kept = torch.empty_like(lengths, dtype=torch.bool)
+    for members in data.members:
+        own = lengths[members]
+        usual = common
+        if len(members) > 2:  # Then the class may show that it is wider than the others.
+            usual = common.fmax(quantile(own, reweight.CORE, None))
+        kept[members] = own <= (_FAR * usual).fmax(own.min())
+    return kept
+
+
+def label_margins(data: Data, kept: Tensor, regularisation: Regularisation) -> Tensor:
+    """``(n,)``: how much nearer each row is to another class than to its own, by LDA."""
+    moments = class_moments(data, data.fair_sample(kept, 2 * data.sample_size))
+    linear = discriminant(moments, regularisation).to(data.dtype)
+    return data.map(
+        lambda indices, rows: margins(rows @ linear[:-1] + linear[-1], data.index[indices])
+    )
+
+
+def confirmed(data: Data, kept: Tensor, margins: Tensor) -> Tensor:
+    """``kept``, less the rows that another class claims more than it does others of theirs."""
+    low, high = special.ndtri(_LABEL_LEVELS)
+    result = kept.clone()
+    for members in data.members:
+        candidates = members[kept[members]]
+        lower, upper = quantiles(margins[candidates], _LABEL_LEVELS, None)
+        deviation = (upper - lower) / (high - low)
+        limit = upper + deviation * (_LABEL_DEVIATIONS - high)
+        result[candidates] = margins[candidates] <= limit.clamp_min(0)
+    return result
+
+
+def without_far_clusters(data: Data, kept: Tensor, medians: Tensor) -> Tensor:
+    """``kept``, less what lies far out in its class. A heavy tail is part of its class."""
+    candidates = [members[kept[members]] for members in data.members]
+
+    def batch_size(k: int) -> int:  # Classes within a factor two in size share a batch.
         return 2 ** int(math.log2(max(1, min(len(candidates[k]), data.sample_size))))
 
-    searched = sorted((k for k in range(data.classes) if size(k) >= _LEAST_SEARCHED), key=size)
-    for least, classes in itertools.groupby(searched, size):
-        width = min(_MAX_SEARCH_DIMENSIONS, least // _ROWS_A_DIMENSION)
-        varied = (k for k in classes if data.varies(candidates[k][: data.sample_size]))
-        views = ((candidates[k], _view(data, candidates[k], medians[k], width)) for k in varied)
-        while batch := list(itertools.islice(views, 1 + chunk_rows(2 * width) // least)):
-            for at, core, distances in _search(data, batch):
-                level, factor = (0.5, _FAR**2) if share is None else (1 - share, 1)
-                kept[at] = core | (distances <= factor * quantile(distances, level, None))
-    return kept
+    searched = [k for k in range(data.classes) if batch_size(k) >= LEAST_SEARCHED]
+    result = kept.clone()
+    for size, classes in itertools.groupby(sorted(searched, key=batch_size), batch_size):
+        width = min(MAX_SEARCH_DIMENSIONS, size // ROWS_PER_DIMENSION)
+        groups = (
+            (candidates[k], _class_view(data, candidates[k], medians[k], width))
+            for k in classes
+            if data.varies(candidates[k][: data.sample_size])
+        )
+        for batch in _batched(groups, 1 + chunk_rows(2 * width) // size):
+            for found in search(data, batch):
+                result[found.indices] = found.kept | (found.distances <= _limit(data, found))
+    return result
 
 
-def _not_gross(data: Data, medians: Tensor) -> Tensor:
-    """The rows that are not so far from their class's median as to spoil a pooled covariance."""
-    lengths = data.map(lambda at, rows: (rows - medians[data.index[at]]).norm(dim=1))
-    common, kept = quantile(lengths.where(lengths > 0, math.nan), reweight.CORE, None), lengths == 0
-    for at in data.members:
-        own = quantile(lengths[at], reweight.CORE, None) * (len(at) > 2)  # a class may be wide
-        kept[at] = lengths[at] <= (_FAR * common.fmax(own)).fmax(lengths[at].min())
-    apart = medians.norm(dim=1)  # float32 cannot hold a whole class that is so far out, either
-    in_range = apart <= 1e3 * common.fmax(apart.median())
-    return kept & in_range[data.index] if data.features else kept
+def _batched(
+    groups: Iterator[tuple[Tensor, View]], size: int
+) -> Iterator[list[tuple[Tensor, View]]]:
+    for first in groups:
+        yield [first, *itertools.islice(groups, size - 1)]
 
 
-def _confirmed(data: Data, kept: Tensor) -> Tensor:
-    """Drop the rows that another class claims, by more than it claims others of their class."""
-    found = moments.class_moments(data, data.fair_sample(kept, 2 * data.sample_size))
-    added = moments.regularisation_for(data, found.sizes.sum())
-    linear = moments.discriminant(found, added).to(data.dtype)
-    excess = data.map(lambda at, rows: margins(rows @ linear[:-1] + linear[-1], data.index[at]))
-    levels = [0.15, 0.4]  # a spread that is measured below the wrong labels, even if they are many
-    low, high = special.ndtri(levels)
-    for at in (members[kept[members]] for members in data.members):
-        lower, upper = quantiles(excess[at], levels, None)
-        reach = upper + (upper - lower) * (_LABEL_DEVIATIONS - high) / (high - low)
-        kept[at] = excess[at] <= reach.clamp_min(0)
-    return kept
+def _limit(data: Data, found: Search) -> Tensor:
+    """The squared distance up to which a row belongs to its class."""
+    if data.options.contamination == "auto":
+        return _FAR**2 * quantile(found.distances, 0.5, None)
+    return quantile(found.distances, 1 - data.options.contamination, None)
 
 
-def _view(data: Data, at: Tensor, median: Tensor, width: int) -> View:
+def _class_view(data: Data, members: Tensor, median: Tensor, width: int) -> View:
     """The map to a class's main axes and the length of what they leave."""
     if data.p <= width:
-        return lambda rows: rows
-    rows = data.take(at[: data.sample_size])
-    signs = torch.nn.functional.normalize(rows - median)  # so that no far row claims an axis
-    axes = main_axes(signs, width - 1)
+        return lambda _, rows: rows
+    axes = sign_axes(data.take(members[: data.sample_size]) - median, width - 1)
 
-    def view(rows: Tensor) -> Tensor:
-        along = (centred := rows - median) @ axes
+    def view(_: Tensor, rows: Tensor) -> Tensor:
+        centred = rows - median
+        along = centred @ axes
         rest = (dot(centred, centred) - dot(along, along)).clamp_min(0).sqrt()
         return torch.cat([along, rest.unsqueeze(1)], 1)
 
     return view
 
 
-def _search(data: Data, batch: list[tuple[Tensor, View]]) -> Iterator[tuple[Tensor, ...]]:
-    """The paper's estimator, reweighted, on the first members of each class. It judges the rest.
+def sign_axes(centred: Tensor, count: int) -> Tensor:
+    """``(p, count)``: the main axes of the rows' directions, so that no far row claims one."""
+    return main_axes(torch.nn.functional.normalize(centred), count)
 
-    Each class gives its members, which of them are kept, and their held-out distances.
+
+def search(data: Data, groups: list[tuple[Tensor, View]], whole: bool = False) -> Iterator[Search]:
+    """Run the paper's estimator, reweighted, on each group of rows in its view.
+
+    It is fitted to the first rows of each group, and judges the others. ``whole`` says that the
+    only group is all the data as it is, for which a tiny sample gets a wider search.
     """
-    samples = [(at[: data.sample_size], view) for at, view in batch]
-    x = pad_sequence([view(data.take(at)).double() for at, view in samples], batch_first=True)
-    places = pad_sequence([at for at, _ in samples], batch_first=True, padding_value=-1)
-    mask, copies = places >= 0, None
-    if data.copies is not None:  # each pad is a group of its own
+    samples = [indices[: data.sample_size] for indices, _ in groups]
+    views = [
+        view(at, data.take(at)).double() for at, (_, view) in zip(samples, groups, strict=True)
+    ]
+    x = pad_sequence(views, batch_first=True)
+    padded_indices = pad_sequence(samples, batch_first=True, padding_value=-1)
+    mask = padded_indices >= 0
+    copies = None
+    if data.copies is not None:  # Each pad is a group of its own.
         pads = -1 - torch.arange(mask.numel(), device=data.device).view(mask.shape)
-        copies = data.copies[places].where(mask, pads)
+        copies = data.copies[padded_indices].where(mask, pads)
+
     estimator = EstimatorOptions(Tyler(), None, None, reweight=False)
     solver = SolverOptions(tol=1e-7, max_iter=500, dtype=x.dtype)
     alpha = x.new_full((len(x), 1), data.options.alpha)
     sample, start, *_ = fit_robust(x, mask, "median", alpha, None, estimator, solver)
-    blur = (data.ties if data.classes == 1 else find_ties(x, mask, None)).blur()
+    jitter = (data.ties if whole else find_ties(x, mask, None)).blur()
     chooser = reweight.Chooser(
-        sample.directions, sample.radii, mask, True, None, blur, data.options.core, copies
+        sample.directions, sample.radii, mask, True, None, jitter, data.options.core, copies
     )
-    kept, fit = chooser.choose(start.distances, search=data.classes == 1)
-    for k, (at, view) in enumerate(batch):
-        flags, distances = kept[k, mask[k]], fit.distances[k, mask[k]]
+    kept, fit = chooser.choose(start.distances, search=whole)
+
+    for k, (indices, view) in enumerate(groups):
+        flags = kept[k, mask[k]]
+        distances = fit.distances[k, mask[k]]
         centre = sample.location[k] + chooser.unit[k] * fit.mean[k]
-        rest = _distances(data, at[len(flags) :], view, centre, fit.factor[k] / chooser.unit[k])
+        whitener = fit.factor[k] / chooser.unit[k]
+        others = _distances(data, indices[len(flags) :], view, centre, whitener)
         cutoff = distances.where(~flags, math.inf).min().minimum(distances[flags].max())
-        yield at, torch.cat([flags, rest <= cutoff]), torch.cat([distances, rest])
+        yield Search(
+            indices=indices,
+            kept=torch.cat([flags, others <= cutoff]),
+            distances=torch.cat([distances, others]),
+        )
 
 
-def _distances(data: Data, at: Tensor, view: View, centre: Tensor, factor: Tensor) -> Tensor:
-    return data.map(lambda _, rows: ((view(rows) - centre) @ factor).square_().sum(1), at)
+def _distances(data: Data, indices: Tensor, view: View, centre: Tensor, whitener: Tensor) -> Tensor:
+    def squared(part: Tensor, rows: Tensor) -> Tensor:
+        return ((view(part, rows) - centre) @ whitener).square_().sum(1)
+
+    return data.map(squared, indices)

@@ -23,17 +23,24 @@ class Moments(NamedTuple):
 
     def without(self, part: "Moments") -> "Moments":
         """Those of the other rows (Chan, Golub and LeVeque, 1979)."""
-        sizes, gaps = self.sizes - part.sizes, self.means - part.means
-        shifts = gaps * (part.sizes / sizes.clamp_min(1) * (sizes > 0)).unsqueeze(1)
+        sizes = self.sizes - part.sizes
+        gaps = self.means - part.means
+        shares = (part.sizes / sizes.clamp_min(1)).where(sizes > 0, 0)
+        shifts = gaps * shares.unsqueeze(1)
         scatter = self.pooled * self.freedom - part.pooled * part.freedom
         rest = Moments(sizes, self.means + shifts, scatter - (shifts.T * self.sizes) @ gaps)
         return rest._replace(pooled=rest.pooled / rest.freedom)
 
 
 def moments_of(chunks: Iterable[tuple[Tensor, Tensor, Tensor]], origins: Tensor) -> Moments:
-    """Of rows, their classes and weights. Sums are about a point in each class, so none cancels."""
-    sums, sizes = torch.zeros_like(origins), torch.zeros_like(origins[:, 0]).double()
-    scatter = sizes.new_zeros(2 * origins.shape[1:])
+    """The moments of chunks of rows, each with the rows' classes and weights.
+
+    Sums are taken about ``origins``, a point in each class, so that nothing cancels.
+    """
+    classes, p = origins.shape
+    sums = torch.zeros_like(origins)
+    sizes = origins.new_zeros(classes, dtype=torch.float64)
+    scatter = sizes.new_zeros(p, p)
     for rows, index, weights in chunks:
         rows = rows - origins[index]
         size, _, _, covariance = centred_moments(rows[None], weights[None], find_mean=False)

@@ -236,6 +236,6 @@ def scores_and_p_values(detector: OutlierDetector, rows: Tensor) -> tuple[Tensor
     """Score rows. One that is not finite scores infinity, and has a p-value of zero."""
     finite = rows.isfinite().all(-1)
     rows = rows.masked_fill(~finite.unsqueeze(-1), 0)
-    scores, p_values = detector(rows), detector.p_value(rows)
+    scores, p_values = detector._scores_and_p_values(rows)
     broken = ~finite.to(scores.device)
     return scores.masked_fill(broken, math.inf), p_values.masked_fill(broken, 0)

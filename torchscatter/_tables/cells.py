@@ -33,13 +33,17 @@ def as_numbers(data: Any, name: str) -> np.ndarray:
         data = (data * 1.0).filled(np.nan)
     try:
         array = np.asarray(data)
-        if array.dtype == object and is_vector(first := first_value(array.flat)):
-            hole = np.full(len(first), np.nan, np.float32)
-            vectors = [hole if is_missing(v) else np.asarray(v) for v in array.flat]
-            array = np.stack(vectors).reshape(*array.shape, len(hole))
+        first = first_value(array.flat) if array.dtype == object else None
+        if is_vector(first):
+            blank = np.full(len(first), np.nan, np.float32)
+            vectors = [blank if is_missing(cell) else np.asarray(cell) for cell in array.flat]
+            array = np.stack(vectors).reshape(*array.shape, len(blank))
         if array.dtype == object and not any(isinstance(v, (str, bytes)) for v in array.flat):
             cells = [np.nan if is_missing(value) else value for value in array.flat]
-            array = np.array(cells, np.float64).reshape(array.shape)
+            is_complex = any(isinstance(cell, (complex, np.complexfloating)) for cell in cells)
+            array = np.array(cells, np.complex128 if is_complex else np.float64).reshape(
+                array.shape
+            )
     except (TypeError, ValueError):
         raise TypeError(
             f"{name} must be a rectangular array of numbers. Check the lengths of its rows, and "

@@ -11,15 +11,19 @@ from .._math.products import dot
 from .._math.quantiles import quantile, quantiles
 from .._runtime import compat
 
-_EMBEDDING_WIDTH = 128  # tables are seldom so wide, and encoders seldom narrower
-_WINSOR = 20  # typical deviations, beyond which a value counts no further
-_LEAST_LENGTH_SPREAD = 1e-3  # rows that come at one length differ by rounding alone
+_EMBEDDING_WIDTH = 128  # Tables are seldom so wide, and encoders seldom narrower.
+_ALIKE = 30  # The middle 80% of an embedding's columns lie within this factor in spread.
+_TOO_WIDE = 1e2  # An embedding's column is rescaled if it is so many times the median one.
+_TOO_NARROW = 1e-4
+_WINSOR = 20  # Beyond so many typical deviations a value counts no further.
+_LEAST_LENGTH_SPREAD = 1e-3  # Rows that come at one length differ by rounding alone.
+_NOISE_MARGIN = 1e4  # It keeps a column of rounding noise under the ridge.
 
 
 class Units(NamedTuple):
     """Rows may be brought to unit length first. Then each column is shifted and divided."""
 
-    pivot: Tensor  # (p,)
+    pivot: Tensor  # (p,): what is subtracted from each column
     unit: Tensor  # (p,): what each column is divided by
     length: Tensor | None  # (2,): the centre and spread of the log length, if rows are normalised
 
@@ -27,70 +31,95 @@ class Units(NamedTuple):
         """The scaled rows, and the standard score of each log length."""
         lengths = None
         if self.length is not None:
-            rows, logs = _normalised(rows)
-            lengths = (logs - self.length[0]) / self.length[1]
+            rows, log_lengths = _normalised(rows)
+            lengths = (log_lengths - self.length[0]) / self.length[1]
         rows = (rows - self.pivot.to(rows.dtype)) / self.unit.to(rows.dtype)
-        bound = 1e100 if rows.dtype == torch.float64 else 1e12  # so that no square overflows
+        bound = 1e100 if rows.dtype == torch.float64 else 1e12  # No square may overflow.
         return rows if compat.is_exporting() else rows.clamp(-bound, bound), lengths
 
 
+class _Spreads(NamedTuple):
+    """Measures of each column, ``(p,)``. Each is NaN for a constant column."""
+
+    typical: Tensor  # the median of the deviations that are not zero
+    mean: Tensor  # the winsorised mean absolute deviation
+    share: Tensor  # of the rows that deviate
+
+
 def fit_units(
-    rows: Tensor, eps: float, normalize: bool, standardize: bool | str
+    rows: Tensor,
+    eps: float,
+    normalize: bool,
+    standardize: bool | str,
+    embedding: bool | None = None,
 ) -> tuple[Units, bool]:
-    """The units of rows that came at resolution ``eps``, and whether they are an embedding."""
+    """The units of these rows, and whether they are an embedding.
+
+    Args:
+        rows: ``(n, p)``, with NaN for a missing value.
+        eps: The resolution at which they came.
+        normalize: Whether to bring them to unit length.
+        standardize: True, False or ``"auto"``, as in the detector.
+        embedding: Whether they are one, if the user has said so.
+    """
     length = None
     if normalize:
-        rows, logs = _normalised(rows)
-        low, middle, high = quantiles(logs, [0.25, 0.5, 0.75], None)
+        rows, log_lengths = _normalised(rows)
+        low, middle, high = quantiles(log_lengths, [0.25, 0.5, 0.75], None)
         spread = (high - low) / (2 * special.ndtri(0.75))
         length = torch.stack([middle, spread.clamp_min(_LEAST_LENGTH_SPREAD)])
         standardize = standardize is True
     pivot = quantile(rows.T, 0.5, None).squeeze(1).nan_to_num(0)
-    unit, embedding = _column_units(rows - pivot, 4 * eps * pivot.abs(), standardize)
-    return Units(pivot, unit, length), embedding or normalize
+    centred = rows - pivot
+    spreads = _spreads(centred, rounding=4 * eps * pivot.abs())
+    varies = ~spreads.mean.isnan()
+    if not varies.any():
+        return Units(pivot, torch.ones_like(pivot), length), normalize
+    if embedding is None:
+        embedding = standardize is not True and _looks_like_embedding(spreads)
+
+    common = spreads.mean[varies].median()
+    # Where most rows agree, the mean deviation shrinks with the share of the others, but a
+    # standard deviation only with its root.
+    scales = (spreads.mean / (2 * spreads.share).clamp_max(1).sqrt()).where(varies, common)
+    if standardize is False:
+        scales = common.expand_as(scales)
+    elif standardize == "auto" and embedding:
+        ratios = spreads.typical / spreads.typical.nanmedian()
+        scales = scales.where((ratios > _TOO_WIDE) | (ratios < _TOO_NARROW), common)
+    noise = centred.abs().nan_to_num_(0).amax(0)
+    scales = scales.where(varies, scales.maximum(_NOISE_MARGIN * noise))
+    return Units(pivot, scales, length), embedding or normalize
 
 
 def _normalised(rows: Tensor) -> tuple[Tensor, Tensor]:
     """The rows at unit length, and the logarithms of their lengths. A zero row stays zero."""
-    peak = rows.detach().abs().amax(1, keepdim=True)
-    rows = rows / (peak := peak.where(peak > 0, 1))
+    peaks = rows.detach().abs().amax(1, keepdim=True)
+    peaks = peaks.where(peaks > 0, 1)
+    rows = rows / peaks  # Now no square overflows.
     lengths = dot(rows, rows).unsqueeze(1).clamp_min(1e-30).sqrt()
-    return rows / lengths, (lengths.log() + peak.log()).squeeze(1)
+    return rows / lengths, (lengths.log() + peaks.log()).squeeze(1)
 
 
-def _column_units(
-    centred: Tensor, rounding: Tensor, standardize: bool | str
-) -> tuple[Tensor, bool]:
-    """What to divide each column by, and whether the columns are those of an embedding.
+def _spreads(centred: Tensor, rounding: Tensor) -> _Spreads:
+    """Measure ``(n, p)`` rows about their medians. Deviations within ``rounding`` count as none.
 
-    ``centred`` is ``(n, p)``, about its medians.
-
-    A column's spread is its mean absolute deviation, since the median one is zero for
-    sparse and binary columns; winsorising keeps a gross outlier from setting it. Deviations
-    within ``rounding`` count as none. A constant column borrows the median spread.
+    The mean absolute deviation is used since the median one is zero for sparse and binary columns.
+    Winsorising keeps a gross outlier from setting it.
     """
     deviations = centred.abs().where(centred.abs() > rounding, math.nan)
     typical = quantile(deviations.T, 0.5, None).squeeze(1)
     observed = (~centred.isnan()).sum(0)
-    spread = (deviations.clamp(max=_WINSOR * typical) / observed).nansum(0)
-    # Where most rows agree, that would shrink with the share of the others, not with its root.
-    share = (~deviations.isnan()).sum(0).to(spread.dtype) / observed
-    live = spread > 0
-    if not live.any():
-        return torch.ones_like(spread), False
-    common = spread[live].median()
-    units = (spread / (2 * share).clamp_max(1).sqrt()).where(live, common)
+    mean = (deviations.clamp(max=_WINSOR * typical) / observed).nansum(0)
+    share = (~deviations.isnan()).sum(0).to(mean.dtype) / observed
+    return _Spreads(typical, mean.where(mean > 0, math.nan), share)
 
-    # Where about half a column is zeros, its typical deviation is erratic; where more, its spread.
-    measures = torch.stack([typical, spread.where(live, math.nan)], 1)
-    low, high = measures.nanquantile(typical.new_tensor([0.1, 0.9]), 0)
-    alike = bool((high <= 30 * low).any())
-    embedding = alike and standardize is not True and len(units) >= _EMBEDDING_WIDTH
-    if embedding and standardize == "auto":
-        ratio = typical / typical.nanmedian()
-        units = units.where((ratio > 1e2) | (ratio < 1e-4), common)
-    elif not standardize:
-        units = common.expand_as(units)
-    # A column of rounding noise must stay under the ridge, or it would be whitened up.
-    units = units.where(live, units.maximum(1e4 * centred.abs().nan_to_num_(0).amax(0)))
-    return units, embedding
+
+def _looks_like_embedding(spreads: _Spreads) -> bool:
+    """Whether the columns are many, and alike by either measure of their spread.
+
+    Where about half a column is zeros its typical deviation is erratic, and where more, its mean.
+    """
+    measures = torch.stack([spreads.typical, spreads.mean], 1)
+    low, high = measures.nanquantile(measures.new_tensor([0.1, 0.9]), 0)
+    return len(measures) >= _EMBEDDING_WIDTH and bool((high <= _ALIKE * low).any())

@@ -184,7 +184,7 @@ class OutlierScoring(Callback):
         labels = [label for label, is_kept in zip(labels, finite.tolist(), strict=True) if is_kept]
 
         detector = self.detector
-        known = detector._fitted().classes
+        known = detector._known_classes
         if known is not None and not set(labels) <= set(known):
             sample = Reservoir(max(self._max_rows or MOST_ROWS, len(set(labels))), self._seed)
             sample.add(rows[finite], labels, batch=0)

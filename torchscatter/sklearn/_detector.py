@@ -20,14 +20,35 @@ class RobustOutlierDetector(OutlierMixin, CovarianceEstimator):
     The parameters are those of ``OutlierDetector``. But as in scikit-learn, a positive
     ``contamination`` also sets the threshold, so that this share of the fitted rows is flagged.
 
+    With the defaults, ``mahalanobis(X)`` is ``(x - location_) @ precision_ @ (x - location_)`` for
+    each row, as in scikit-learn. Three parameters make it the detector's score instead, which
+    cannot be computed from those two attributes:
+
+    - With ``modes``, it is the squared distance from the nearest mode under that mode's own
+      covariance, plus the log determinant of that covariance, less the least of all modes.
+      ``location_`` is still the mean of all clean rows, and may lie between the modes.
+      ``covariance_`` is pooled within the modes, so it leaves out the spread between them.
+    - With ``normalize``, ``location_`` and ``covariance_`` describe the rows at unit length.
+      ``mahalanobis`` is the distance of the row at unit length, plus the squared standard score of
+      its log length.
+    - With the embedding model, ``covariance_`` includes a large ridge, and ``mahalanobis`` is that
+      model's score. ``detector_.fitted_model`` says whether it was chosen.
+
     Attributes:
         offset_: ``decision_function`` is ``score_samples`` less this.
-        location_: ``(p,)``.
-        covariance_: ``(p, p)``.
+        location_: ``(p,)``: the mean of the clean rows.
+        covariance_: ``(p, p)``: their covariance, with any ridge and any floor for rare categories.
         precision_: Its inverse.
-        dist_: The squared distances of the fitted rows.
+        dist_: ``mahalanobis`` of the fitted rows.
         support_: True for those whose p-value is over ``false_alarm_rate``.
         detector_: The fitted ``OutlierDetector``, for p-values and explanations.
+
+    Example:
+        >>> import numpy as np
+        >>> from torchscatter.sklearn import RobustOutlierDetector
+        >>> X = np.random.default_rng(0).standard_normal((500, 2))
+        >>> RobustOutlierDetector().fit(X).predict([[0.0, 0.5], [0.0, 8.0]])
+        array([ 1, -1])
     """
 
     def __init__(
@@ -41,6 +62,7 @@ class RobustOutlierDetector(OutlierMixin, CovarianceEstimator):
         normalize: bool = False,
         modes: int | str = 1,
         missing: str = "raise",
+        model: str = "auto",
     ) -> None:
         self.false_alarm_rate = false_alarm_rate
         self.standardize = standardize
@@ -50,6 +72,7 @@ class RobustOutlierDetector(OutlierMixin, CovarianceEstimator):
         self.normalize = normalize
         self.modes = modes
         self.missing = missing
+        self.model = model
 
     def fit(self, X: Any, y: Any = None) -> "RobustOutlierDetector":
         """Fit to the rows of ``X``. ``y`` is ignored."""
@@ -72,7 +95,7 @@ class RobustOutlierDetector(OutlierMixin, CovarianceEstimator):
         return np.asarray(self.detector_(rows))
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """Minus the score, so that lower is odder.
+        """Minus the score, so that lower is more unusual.
 
         A row with missing cells gets the score of a complete row that is as rare.
         """
