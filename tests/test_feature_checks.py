@@ -1,5 +1,6 @@
 """The invariants of feature extraction: each is either kept, or reported with its remedy."""
 
+import concurrent.futures
 import logging
 
 import accelerate
@@ -86,10 +87,11 @@ def test_an_output_that_sums_up_the_batch_is_reported():
 
 
 @pytest.mark.parametrize("batch_size", [1, 4, 9])
-def test_a_model_that_squeezes_a_batch_of_one(batch_size):
-    model = Wrapped(lambda self, x: self.conv(x).squeeze(), conv=nn.Conv2d(3, 8, 6))
+@pytest.mark.parametrize("width", [1, 8])
+def test_a_model_that_squeezes_a_batch_of_one(batch_size, width):
+    model = Wrapped(lambda self, x: self.conv(x).squeeze(), conv=nn.Conv2d(3, width, 6))
     x = torch.randn(9, 3, 6, 6)
-    close(features(model, x.split(batch_size)), model(x), 1e-5)
+    close(features(model, x.split(batch_size)), model(x).view(9, width), 1e-5)
 
 
 @pytest.mark.parametrize("length", [5, 7])
@@ -165,6 +167,16 @@ def test_a_second_name_for_a_module_that_runs_once():
     x = torch.randn(6, 5)
     for layer in ("net.0", "body"):
         close(features(model, [x], layer), net[0](x), 1e-6)
+
+
+def test_a_module_that_runs_in_a_worker_thread():
+    def in_a_thread(self, x):
+        with concurrent.futures.ThreadPoolExecutor(1) as threads:
+            return threads.submit(self.linear, x).result()
+
+    model = Wrapped(in_a_thread, linear=nn.Linear(5, 4))
+    x = torch.randn(6, 5)
+    close(features(model, [x], "linear"), model(x), 1e-6)
 
 
 def test_inputs_that_are_handed_back_are_not_features():
@@ -259,6 +271,18 @@ def test_a_model_of_a_fixed_length_is_checked_with_other_padding():
     is_masked = False
     with pytest.warns(UserWarning, match="changed by .* with its padding"):
         features(model, [batch])
+
+
+def test_padding_of_several_sequences_in_each_sample_is_reported():
+    def encode(self, batch):
+        return self.encoder({key: values.flatten(0, 1) for key, values in batch.items()})
+
+    encoder = Wrapped(lambda self, batch: self.linear(batch["x"]), linear=nn.Linear(3, 4))
+    _, x, real = signals((9, 4, 6, 5, 3, 7))
+    batch = {"x": x.unflatten(0, (3, 2)), "mask": real.unflatten(0, (3, 2))}
+    with pytest.warns(UserWarning, match="several padded sequences") as caught:
+        features(Wrapped(encode, encoder=encoder), [batch, batch], "encoder")
+    assert len(caught) == 1
 
 
 def test_a_spectrogram_is_masked_along_time():

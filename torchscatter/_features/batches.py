@@ -152,15 +152,3 @@ def copied(nest: Any) -> Any:
         return copy.copy(leaf) if is_batch_object else leaf
 
     return map_leaves(duplicate, nest)
-
-
-def call_with(model: nn.Module, batch: Any, device: torch.device | str | None = None) -> None:
-    """Pass a batch, or the first item of a list or tuple: as keywords, if ``forward`` has them."""
-    from .calling import parameters_of
-
-    inputs = batch[0] if isinstance(batch, list | tuple) else batch
-    inputs = inputs if device is None else moved(inputs, device)
-    if isinstance(inputs, Mapping) and parameters_of(model).keys() & inputs.keys():
-        model(**inputs)
-    else:
-        model(inputs)

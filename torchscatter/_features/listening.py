@@ -86,6 +86,7 @@ class Listener(contextlib.ExitStack):
         inputs: The batch, and the arguments of any calls further out that will not be heard.
         on_capture: Is called once the output has been captured.
         detach: Whether to keep the capture out of the autograd graph.
+        one_thread: Whether other threads may run the model for passes of their own.
 
     Attributes:
         capture: ``None`` until the module has run.
@@ -101,6 +102,7 @@ class Listener(contextlib.ExitStack):
         inputs: Inputs,
         on_capture: Callable[[], None] | None = None,
         detach: bool = False,
+        one_thread: bool = False,
     ) -> None:
         super().__init__()
         self.place = place
@@ -119,10 +121,10 @@ class Listener(contextlib.ExitStack):
 
         # The methods are those of nn.Module, since a scripted module overrides them to refuse.
         for depth, link in enumerate(place.links):
-            before = own_pass_only(partial(self._before, depth))
+            before = own_pass_only(partial(self._before, depth), one_thread)
             self.push(nn.Module.register_forward_pre_hook(link.module, before, with_kwargs=True))
-            if place.is_shared or link.module is place.module:
-                after = own_pass_only(partial(self._after, depth))
+            if place.is_shared or link is place.links[-1]:
+                after = own_pass_only(partial(self._after, depth), one_thread)
                 self.push(nn.Module.register_forward_hook(link.module, after))
 
     def _before(
@@ -141,7 +143,7 @@ class Listener(contextlib.ExitStack):
             self.arguments = arguments
 
     def _after(self, depth: int, module: nn.Module, args: object, output: object) -> None:
-        if module is self.place.module:
+        if depth == len(self.place.links) - 1:
             self._hear(output)
         self._running[depth] = False
 

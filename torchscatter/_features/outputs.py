@@ -93,7 +93,12 @@ def refuse_copied_input(output: Output, batch: Mapping[str, Tensor]) -> None:
 
 
 def _tensors_with_axes(output: object) -> dict[str, Tensor | PackedSequence]:
-    """A scalar, such as the loss that a model returns first, holds no features."""
+    """A scalar, such as the loss that a model returns first, holds no features.
+
+    But a lone scalar may be the squeezed output for a single sample.
+    """
+    if isinstance(output, Tensor) and output.ndim == 0:
+        return {"": output.unsqueeze(0)}
     tensors = {
         path: leaf
         for path, leaf in named_leaves(output).items()

@@ -12,7 +12,7 @@ from .listening import Capture
 from .outputs import POOL_REMEDY, refuse_copied_input
 from .padding import PaddingCheck
 from .places import Place
-from .recipe import Layout, MaskRule, Recipe
+from .recipe import UNPOOLED, Layout, MaskRule, Recipe
 from .trials import Trial
 
 _LOG = logging.getLogger("torchscatter")
@@ -39,7 +39,9 @@ class Reader:
             return True
         if not self.recipe.saw_neighbours and samples.number != 1:
             return True
-        return bool(self._new_padding(self.recipe, capture, place, samples))
+        if "padding" not in self._warned and self._has_folded_padding(self.recipe, capture):
+            return True
+        return self._new_padding(self.recipe, capture, place, samples)
 
     def check(self, capture: Capture, place: Place, samples: Samples, trial: Trial | None) -> None:
         """Make the recipe, or improve it. Without a ``trial``, shapes and names must decide."""
@@ -60,6 +62,12 @@ class Reader:
             sources = self._valid_sources(recipe, capture, place, count)
             check = PaddingCheck(recipe, capture, count, place, self._pool)
             recipe = check.run(sources, trial, self._warn)
+        if self._has_folded_padding(recipe, capture):
+            self._warn(
+                "padding",
+                "Each sample holds several padded sequences, whose padding is pooled too. To leave "
+                f"it out, {axes.FUNCTION_REMEDY}.",
+            )
         self.recipe = recipe
         self._log(recipe, capture)
 
@@ -117,7 +125,7 @@ class Reader:
 
     def _sources(self, recipe: Recipe, capture: Capture, place: Place) -> list[masks.MaskSource]:
         # A function of the batch that returns rows has dealt with the padding itself.
-        if self._pool in ("none", "positions") or (place.is_function and recipe.layout.ndim <= 2):
+        if self._pool in UNPOOLED or (place.is_function and recipe.layout.ndim <= 2):
             return []
         if self._fillers is None:
             self._fillers = masks.fillers_of(place.model)
@@ -143,6 +151,17 @@ class Reader:
             and not masks.mask_of(source, capture).all()
             for source in self._sources(recipe, capture, place)
             if source not in recipe.examined
+        )
+
+    def _has_folded_padding(self, recipe: Recipe, capture: Capture) -> bool:
+        """Return whether a mask has a row for each folded entry, as in multiple choice."""
+        if not recipe.layout.is_folded or self._pool in UNPOOLED:
+            return False
+        entries = capture.output.values.shape[recipe.layout.sample_axis]
+        return any(
+            masks.is_padding_mask(source, capture, entries)
+            and not masks.mask_of(source, capture).all()
+            for source in masks.declared_sources(capture)
         )
 
     def _warn(self, topic: str, message: str) -> None:

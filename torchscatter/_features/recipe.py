@@ -15,6 +15,8 @@ from .masks import MaskSource, first_positions
 from .strides import Window
 
 _SAME_LENGTH = Window()
+# The first keeps the output's own order of axes, and the second puts the features last.
+UNPOOLED = "none", "positions"
 
 
 class Layout(NamedTuple):
@@ -90,10 +92,7 @@ class Recipe:
     saw_neighbours: bool = False
 
     def rows(self, capture: Capture, count: int | None, pool: str) -> Tensor:
-        """Return ``(samples, features)``, or all of the arranged output if ``pool`` is "none".
-
-        The inner option "positions" is like "none", but puts the features on the last axis.
-        """
+        """Return ``(samples, features)``, or all of the arranged output if it is ``UNPOOLED``."""
         values = self.layout.arrange(capture, count)
         values = values.to(working_dtype(values.dtype))
         if pool == "none" or values.ndim == 2:

@@ -53,11 +53,12 @@ eager = _Eager()
 _extra_passes = _ExtraPasses()
 
 
-def own_pass_only(hook: Callable[..., None]) -> Callable[..., None]:
+def own_pass_only(hook: Callable[..., None], one_thread: bool = False) -> Callable[..., None]:
     """Wrap a module hook so that it hears only the forward pass that it was made for.
 
-    It ignores other threads, the extra passes of other listeners, and the tracing of
-    ``torch.compile``, which would otherwise build the hook into the compiled code.
+    It ignores the extra passes of other listeners, and the tracing of ``torch.compile``, which
+    would otherwise build the hook into the compiled code. Other threads are taken to work for this
+    pass, unless ``one_thread`` says that they run passes of their own.
     """
     thread = threading.get_ident()
     depth = _extra_passes.depth
@@ -65,7 +66,10 @@ def own_pass_only(hook: Callable[..., None]) -> Callable[..., None]:
     def guarded(*args: object) -> None:
         if torch.compiler.is_dynamo_compiling():
             return
-        if threading.get_ident() == thread and _extra_passes.depth == depth:
+        if threading.get_ident() != thread:
+            if not one_thread:
+                hook(*args)
+        elif _extra_passes.depth == depth:
             hook(*args)
 
     return guarded

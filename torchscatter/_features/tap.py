@@ -44,17 +44,18 @@ class Tap:
     Args:
         features: The name of a submodule, a list of names, or a function of ``(model, batch)``.
         pool: How positions become rows.
-        features_last: Whether ``pool="none"`` moves the features to the last axis.
+        serves: Whether it is a ``ScoredModel``'s. Several threads may then use it at once, and
+            ``pool="none"`` moves the features to the last axis, where a detector takes them.
     """
 
-    def __init__(self, features: Features, pool: Pool, features_last: bool = False) -> None:
+    def __init__(self, features: Features, pool: Pool, serves: bool = False) -> None:
         check_features(features)
         self.features = list(features) if isinstance(features, list | tuple) else features
         self.pool = pool
         self._pool_function = pool_function(pool)
-        self._features_last = features_last
+        self._serves = serves
         self._pool_name = "auto" if self._pool_function is not None else str(pool)
-        if pool == "none" and features_last:
+        if pool == "none" and serves:
             self._pool_name = "positions"
         if pool == "none" and len(self.names) > 1:
             raise ValueError(
@@ -76,7 +77,7 @@ class Tap:
 
     def fresh(self) -> "Tap":
         """Return a tap with the same options, which has seen no batch."""
-        return Tap(self.features, self.pool, self._features_last)
+        return Tap(self.features, self.pool, self._serves)
 
     def places(self, model: nn.Module) -> list[Place]:
         """Return the place of each layer, or none for a function."""
@@ -155,7 +156,7 @@ class Tap:
         self, model: nn.Module, route: Route, inputs: Inputs, to_the_end: bool = False
     ) -> Heard:
         """Run as much of the route as it takes to hear every layer."""
-        if self.modules_run:
+        if self.modules_run or self._serves:
             return self._hear(model, route, inputs, to_the_end)
         with _noting_modules(model) as names:
             heard = self._hear(model, route, inputs, to_the_end)
@@ -195,7 +196,7 @@ class Tap:
         """Listen to each layer while the block runs."""
         with contextlib.ExitStack() as hooks:
             yield [
-                hooks.enter_context(Listener(place, self._select, inputs, on_capture, detach))
+                hooks.enter_context(Listener(place, self._select, inputs, on_capture, detach=detach, one_thread=self._serves))
                 for place in self.places(model)
             ]
 

@@ -122,7 +122,7 @@ class ScoredModel(nn.Module):
             raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}.")
         if not isinstance(detector, OutlierDetector):
             raise TypeError(f"detector must be an OutlierDetector, got {type(detector).__name__}.")
-        tap = Tap(layer, pool, features_last=True)
+        tap = Tap(layer, pool, serves=True)
         if not tap.places(model):
             raise TypeError(
                 "layer must name submodules, since a function of (module, batch) would need a "
@@ -223,7 +223,7 @@ class ScoredModel(nn.Module):
                     "function as pool=, and load again."
                 )
             pool = pooling["pool"] if pooling["pool"] in NAMED_POOLS else tap.pool
-            tap = Tap(pooling["layers"], pool, features_last=True)
+            tap = Tap(pooling["layers"], pool, serves=True)
         self._tap = tap.with_state(pooling)
         if self.detector.false_alarm_rate == OutlierDetector().false_alarm_rate:
             self.detector.false_alarm_rate = stored["false_alarm_rate"]
