@@ -16,7 +16,9 @@ from .encoders import TEXT_ENCODERS, clinc
 from .timing import header, row
 
 BATCH_SIZE = 32
-ROWS_AN_INTENT = 20  # The cost of a score depends on the number of classes, and not on that of rows.
+ROWS_AN_INTENT = (
+    20  # The cost of a score depends on the number of classes, and not on that of rows.
+)
 BATCHES = 20
 ROUNDS = 5
 

@@ -131,6 +131,13 @@ def test_a_restored_detector_keeps_its_rate_unless_another_is_given():
         assert scoring.flags.equal(scoring.p_values <= rate)
 
 
+def test_a_state_of_other_features_is_reported():
+    state = OutlierScoring("backbone").fit(Classifier(), DataLoader(pairs(), 32)).state_dict()
+    for scoring in (OutlierScoring("stem"), OutlierScoring("backbone", pool="first")):
+        with pytest.warns(UserWarning, match=r"fitted to the features of \['backbone'\]"):
+            scoring.load_state_dict(state)
+
+
 class Padded(lightning.LightningModule):
     def __init__(self):
         super().__init__()

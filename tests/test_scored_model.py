@@ -120,8 +120,11 @@ def test_onnx_with_a_dynamic_batch_and_length(scored):
         check([torch.from_numpy(values) for values in found], scored, batch)
 
 
-def test_an_export_before_any_real_batch_says_that_it_is_unchecked(scored):
+@pytest.mark.parametrize("has_run", [False, True])
+def test_an_export_before_any_mask_was_seen_says_that_it_is_unchecked(scored, has_run):
     fresh = ts.ScoredModel(copy.deepcopy(scored.model), "encoder", scored.detector)
+    if has_run:
+        fresh(torch.randint(1, 50, (3, 7)))
     with pytest.warns(UserWarning, match="not checked. Call the module once"):
         program = torch.export.export(
             fresh, (), text(3, 7), dynamic_shapes=dynamic_shapes(), strict=False

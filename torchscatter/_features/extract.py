@@ -1,8 +1,9 @@
 """The features of every sample of a loader."""
 
+import contextlib
 import weakref
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,9 +19,22 @@ from .sources import Classes, Features, Pool, check_classes, read_labels
 from .state import undisturbed
 from .tap import Route, Tap
 
-# The recipes that ``extract_features`` has found for each living model, the latest last. A
-# ``ScoredModel`` of that model starts from them, and so pools as the detector's features were.
-_FOUND: weakref.WeakKeyDictionary[nn.Module, list[dict[str, Any]]] = weakref.WeakKeyDictionary()
+
+class _Found(NamedTuple):
+    """The recipes of one extraction."""
+
+    state: dict[str, Any]
+    pool_function: Callable[[], object] | None  # A weak reference, since it may hold the model.
+
+    def suits(self, tap: Tap) -> bool:
+        """Return whether the tap has the same layers and the same ``pool``."""
+        is_same_function = self.pool_function is None or self.pool_function() is tap.pool
+        return tap.has_options_of(self.state) and is_same_function
+
+
+# The recipes that ``extract_features`` has found for each living model. A ``ScoredModel`` of
+# that model starts from them, and so pools as the detector's features were.
+_FOUND: weakref.WeakKeyDictionary[nn.Module, list[_Found]] = weakref.WeakKeyDictionary()
 
 
 def extract_features(
@@ -79,16 +93,23 @@ def extract_features(
     check_classes(classes)
     tap = Tap(layer, pool)
     rows, labels = all_features(model, loader, tap, classes)
-    others = [stored for stored in _FOUND.get(model, []) if not tap.has_options_of(stored)]
-    _FOUND[model] = [*others, tap.state()]
+    _remember(tap, model)
     return rows, None if labels is None else _as_array(labels)
+
+
+def _remember(tap: Tap, model: nn.Module) -> None:
+    # A few callables cannot be weakly referenced. A ScoredModel then checks for itself.
+    with contextlib.suppress(TypeError):
+        found = _Found(tap.state(), weakref.ref(tap.pool) if callable(tap.pool) else None)
+        others = [other for other in _FOUND.get(model, []) if not tap.has_options_of(other.state)]
+        _FOUND[model] = [*others, found]
 
 
 def with_found_recipes(tap: Tap, model: nn.Module) -> Tap:
     """Return the tap with the recipes that ``extract_features`` found for these layers, if any."""
-    for stored in _FOUND.get(model, []):
-        if tap.has_options_of(stored):
-            return tap.with_state(stored)
+    for found in _FOUND.get(model, []):
+        if found.suits(tap):
+            return tap.with_state(found.state)
     return tap
 
 

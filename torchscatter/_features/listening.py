@@ -1,7 +1,7 @@
 """Listen to a submodule for the length of one forward pass."""
 
 import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -190,3 +190,24 @@ class Listener(contextlib.ExitStack):
         with without_autocast(given[0]) if given else contextlib.nullcontext():
             chosen = self._select(output, given, batch)
         return capture(chosen, inputs)
+
+
+@contextlib.contextmanager
+def noting_modules(model: nn.Module) -> Iterator[set[str]]:
+    """Collect the names of the modules that are called while the block runs."""
+    names: set[str] = set()
+
+    def note(name: str, *_: object) -> None:
+        names.add(name)
+
+    # A hook would switch the fused kernel of such a layer off. They are taken to run.
+    layers = (m for m in model.modules() if isinstance(m, nn.TransformerEncoderLayer))
+    fused = {part for layer in layers for part in layer.modules()}
+    with contextlib.ExitStack() as hooks:
+        for name, module in model.named_modules():
+            if module in fused:
+                names.add(name)
+                continue
+            hook = own_pass_only(partial(note, name))
+            hooks.push(nn.Module.register_forward_pre_hook(module, hook))
+        yield names

@@ -4,7 +4,7 @@ import dataclasses
 import logging
 import warnings
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from . import axes, masks
 from .batches import Samples
@@ -72,22 +72,31 @@ class Reader:
         self._log(recipe, capture)
 
     def guess(self, capture: Capture, place: Place, samples: Samples) -> None:
-        """Take the recipe that shapes and names suggest, without reading any value."""
-        layout = axes.guess_layout(capture, samples, axes.declares_time_first(place))
-        values = layout.arrange(capture, samples.number)
-        feature_axis, _ = axes.find_feature_axis(values, layout, place, trial=None)
-        recipe = Recipe(layout, feature_axis)
-        rules = []
-        if values.ndim == 3:
-            sources = self._sources(recipe, capture, place)
-            rules = [MaskRule(source, axis=1 if feature_axis == 2 else 2) for source in sources]
-        self.recipe = dataclasses.replace(recipe, masks=tuple(rules))
-        if values.ndim > 2:
+        """Fill the gaps of the recipe by shapes and names, without reading any value."""
+        recipe = self.recipe
+        if recipe is None:
+            layout = axes.guess_layout(capture, samples, axes.declares_time_first(place))
+            values = layout.arrange(capture, samples.number)
+            feature_axis, _ = axes.find_feature_axis(values, layout, place, trial=None)
+            recipe = Recipe(layout, feature_axis)
+
+        sources = self._sources(recipe, capture, place)
+        has_mask = any(rule.source in sources for rule in recipe.masks)
+        new = [source for source in sources if source not in recipe.examined]
+        if self.recipe is not None:  # Its batches have shown no padding in their values.
+            new = [source for source in new if source.is_declared]
+        needs_mask = recipe.layout.ndim == 3 and not has_mask and bool(new)
+        if needs_mask:
+            time_axis = 1 if recipe.feature_axis == 2 else 2
+            rules = tuple(MaskRule(source, time_axis) for source in new)
+            recipe = dataclasses.replace(recipe, masks=rules)
+        if needs_mask or (self.recipe is None and recipe.layout.ndim > 2):
             self._warn(
                 "unchecked",
-                "They are exported with axes and a mask that were chosen by shapes and names, and "
+                "They are exported with axes or a mask that were chosen by shapes and names, and "
                 "not checked. Call the module once on a real batch, with padding, before export.",
             )
+        self.recipe = recipe
 
     def rows(self, capture: Capture, samples: Samples) -> Tensor:
         """Follow the recipe."""
@@ -115,7 +124,11 @@ class Reader:
         return dataclasses.replace(recipe, masks=tuple(check.likely_rules(sources)))
 
     def _check_single_call(self, place: Place, trial: Trial | None) -> None:
-        calls = trial.count_calls() if trial is not None and place.may_be_reused else 1
+        if trial is None or not place.may_be_reused:
+            return
+        if any(nn.parameter.is_lazy(weight) for weight in place.model.parameters()):
+            return  # A pass to the end would initialise them.
+        calls = trial.count_calls()
         if calls > 1:
             self._warn(
                 "calls",

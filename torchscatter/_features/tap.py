@@ -13,16 +13,16 @@ from .._runtime.collectives import has_other_ranks
 from . import state
 from .batches import Samples, copied, is_plain, map_leaves, named_tensors
 from .calling import BatchCall, forward_calls, most_telling, predict_calls
-from .listening import BATCH, Capture, Inputs, Listener, capture
+from .listening import BATCH, Capture, Inputs, Listener, capture, noting_modules
 from .outputs import Output, choose_output, first_output
 from .places import Place, find_place, whole
 from .reader import Reader
 from .recipe import Recipe
 from .released import ReleasedPooling
 from .sources import Features, Pool, check_features, feature_function, pool_function, submodule
-from .trials import Heard, Trial, Trials
+from .trials import Heard, Trial, Trials, is_sharded
 
-# The steps of a forward pass. Each is run only while some layer has not been heard.
+# The calls that make up a forward pass. The pass ends as soon as every layer has been heard.
 Route = Sequence[Callable[[Inputs], object]]
 
 
@@ -39,7 +39,7 @@ class Tap:
     """Gives the features of named submodules, or those that a function of the batch returns.
 
     A tap either runs the model itself (``find_route`` and ``run``), or follows a pass that someone
-    else runs (``listening`` and ``read``). It holds no model, only the recipes that it has found.
+    else runs (``listening`` and ``read``). It keeps the recipes that it has found.
 
     Args:
         features: The name of a submodule, a list of names, or a function of ``(model, batch)``.
@@ -158,7 +158,7 @@ class Tap:
         """Run as much of the route as it takes to hear every layer."""
         if self.modules_run or self._serves:
             return self._hear(model, route, inputs, to_the_end)
-        with _noting_modules(model) as names:
+        with noting_modules(model) as names:
             heard = self._hear(model, route, inputs, to_the_end)
         if heard.captures is not None:
             self.modules_run = {"", *names}
@@ -194,11 +194,10 @@ class Tap:
         detach: bool = False,
     ) -> Iterator[list[Listener]]:
         """Listen to each layer while the block runs."""
+        listen = partial(Listener, on_capture=on_capture, detach=detach, one_thread=self._serves)
         with contextlib.ExitStack() as hooks:
-            yield [
-                hooks.enter_context(Listener(place, self._select, inputs, on_capture, detach=detach, one_thread=self._serves))
-                for place in self.places(model)
-            ]
+            places = self.places(model)
+            yield [hooks.enter_context(listen(place, self._select, inputs)) for place in places]
 
     def read(
         self,
@@ -222,19 +221,29 @@ class Tap:
         if compat.is_exporting():
             return self._unchecked_rows(model, captures, samples)
         if self._needs_check(model, captures, samples):
-            calls = {heard.outermost.name: heard for heard in listeners if heard.outermost}
-            arguments = {name: listener.arguments for name, listener in calls.items()}
-            route = [listener.outermost.repeat for listener in calls.values() if listener.outermost]
             with state.undisturbed(model):
-                trials = None
-                if may_repeat and is_plain(arguments):
-                    trials = self._trials(model, route, inputs | arguments)
+                trials = self._trials_of_calls(model, listeners, inputs) if may_repeat else None
                 # The pass itself may have run in training mode, or have changed its inputs.
                 again = None if trials is None else trials.unchanged()
                 if again is None:
-                    trials = None
-                self._check(model, again or captures, samples, trials)
+                    self._check(model, captures, samples, trials=None)
+                else:
+                    self._check(model, again, samples, trials)
         return self.rows(model, captures, samples)
+
+    def _trials_of_calls(
+        self, model: nn.Module, listeners: list[Listener], inputs: Inputs
+    ) -> Trials | None:
+        """A call is not repeated if it has an argument with a state, such as a cache."""
+        calls = {}
+        arguments = {}
+        for listener in listeners:
+            if listener.outermost is not None:
+                calls[listener.outermost.name] = listener.outermost.repeat
+                arguments[listener.outermost.name] = listener.arguments
+        if not is_plain(arguments):
+            return None
+        return self._trials(model, list(calls.values()), inputs | arguments)
 
     # From outputs to rows.
 
@@ -264,7 +273,7 @@ class Tap:
         """An exporter's tensors have no values, so no trial can be run."""
         tap = self.with_state(self.state())
         for reader, heard, place in zip(tap.readers, captures, self.places(model), strict=True):
-            if reader.recipe is None and self.released is None:
+            if self.released is None:
                 reader.guess(heard, place, samples)
         return tap.rows(model, captures, samples)
 
@@ -304,7 +313,7 @@ class Tap:
             reader.check(heard, place, samples, trial)
 
     def _trials(self, model: nn.Module, route: Route, inputs: Inputs) -> Trials | None:
-        if has_other_ranks() and _is_sharded(model):
+        if has_other_ranks() and is_sharded(model):
             return None
         return Trials(inputs, partial(self.hear, model, route))
 
@@ -349,31 +358,3 @@ class Tap:
 def _captures(listeners: list[Listener]) -> list[Capture] | None:
     captures = [listener.capture for listener in listeners if listener.capture is not None]
     return captures if len(captures) == len(listeners) else None
-
-
-@contextlib.contextmanager
-def _noting_modules(model: nn.Module) -> Iterator[set[str]]:
-    """Collect the names of the modules that are called while the block runs."""
-    names: set[str] = set()
-
-    def note(name: str, *_: object) -> None:
-        names.add(name)
-
-    # A hook would switch the fused kernel of such a layer off. They are taken to run.
-    layers = (m for m in model.modules() if isinstance(m, nn.TransformerEncoderLayer))
-    fused = {part for layer in layers for part in layer.modules()}
-    with contextlib.ExitStack() as hooks:
-        for name, module in model.named_modules():
-            if module in fused:
-                names.add(name)
-                continue
-            hook = state.own_pass_only(partial(note, name))
-            hooks.push(nn.Module.register_forward_pre_hook(module, hook))
-        yield names
-
-
-def _is_sharded(model: nn.Module) -> bool:
-    """Such a model gathers its weights in every pass, and cannot be stopped while it does."""
-    packages = (kind.__module__ for module in model.modules() for kind in type(module).__mro__)
-    is_fsdp = any(package.startswith("torch.distributed.fsdp") for package in packages)
-    return is_fsdp or any(hasattr(weight, "ds_id") for weight in model.parameters())  # DeepSpeed

@@ -4,11 +4,12 @@ import logging
 import math
 import warnings
 from collections.abc import Callable, Hashable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._runtime.collectives import refusing_collectives
 from .batches import (
@@ -99,21 +100,19 @@ class Trial:
 
         ``name`` must tell ``alter`` from the alterations of other trials.
         """
-
-        def make_inputs() -> Inputs:
-            return {
-                call: self._selected(nest, "", list(indices), alter)
-                for call, nest in self._trials.inputs.items()
-            }
-
         key = tuple(indices), self.count, self.time_first, name
-        captures = self._trials.hear(key, make_inputs).captures
+        captures = self._trials.hear(key, partial(self._inputs, list(indices), alter)).captures
         return None if captures is None else captures[self._layer]
 
     def count_calls(self) -> int:
         """Return how often the module runs within its parent, in a pass that goes to the end."""
-        heard = self._trials.hear("to the end", lambda: self._trials.inputs, to_the_end=True)
+        inputs = partial(self._inputs, [0, 0], alter=None)
+        heard = self._trials.hear("to the end", inputs, to_the_end=True)
         return heard.calls[self._layer] if heard.calls else 1
+
+    def _inputs(self, indices: list[int], alter: Alter | None) -> Inputs:
+        given = self._trials.inputs
+        return {call: self._selected(nest, "", indices, alter) for call, nest in given.items()}
 
     def _sample_axis(self, path: str, tensor: Tensor) -> int | None:
         if not is_dense(tensor):
@@ -185,3 +184,10 @@ def tolerance(capture: Capture) -> float:
     allowance for that. Models in float64 often have parts in float32, such as a softmax.
     """
     return math.sqrt(max(torch.finfo(capture.precision).eps, torch.finfo(torch.float32).eps))
+
+
+def is_sharded(model: nn.Module) -> bool:
+    """Such a model gathers its weights in every pass, and cannot be stopped while it does."""
+    packages = (kind.__module__ for module in model.modules() for kind in type(module).__mro__)
+    is_fsdp = any(package.startswith("torch.distributed.fsdp") for package in packages)
+    return is_fsdp or any(hasattr(weight, "ds_id") for weight in model.parameters())  # DeepSpeed

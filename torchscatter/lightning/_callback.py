@@ -514,8 +514,21 @@ class OutlierScoring(Callback):
             self._tap = self._tap.fresh()
             if self.detector.fitted:
                 self._tap = self._tap.with_state(stored["pooling"])
+                self._warn_of_other_features(stored["pooling"])
             self._fitted_weights.load_state(stored["weights"], self.detector)
         self._training.end_epoch()
         self._has_trained = self.refit and bool(stored["sample"])
         # If every rank loads these rows, they still count once, as all repeated rows do.
         self._training.seen.parts = [Rows(*part) for part in moved(stored["sample"], "cpu")]
+
+    def _warn_of_other_features(self, pooling: dict[str, Any]) -> None:
+        """Functions cannot be compared, and old states do not say what they were fitted to."""
+        is_named = pooling["layers"] and pooling["pool"] and self._tap.names
+        if is_named and not callable(self._tap.pool) and not self._tap.has_options_of(pooling):
+            warnings.warn(
+                f"The stored {self.name} detector was fitted to the features of "
+                f"{pooling['layers']} with pool={pooling['pool']!r}, but this callback takes "
+                f"{self._tap.names} with pool={self._tap.pool!r}. Build it with the stored "
+                "options, or fit it again.",
+                stacklevel=1,
+            )
