@@ -65,6 +65,8 @@ def solve(
     """
     has_spread = sample.size > 0
     solvable = has_spread if exists is None else has_spread & exists
+    if exists is not None:
+        terms = replace(terms, gain=terms.gain * exists)
     equation = _equation(sample, terms, solvable)
     start = _start(sample, equation.ridge, solver)
     scatter, distances, residual, n_iter = solve_equation(
@@ -129,8 +131,8 @@ def _equation(sample: Sample, terms: Coefficients, solvable: Tensor) -> Equation
         return term if isinstance(term, Tensor) else torch.full_like(sample.size, term)
 
     kappa, softening, threshold = terms.weight._terms(sample.directions.shape[-1])
-    mass = sample.shares().where(solvable, 0) * (kappa * terms.gain)
-    offset = per_fit(terms.shift) + ~sample.off_centre  # A row with no direction needs one too.
+    mass = sample.shares() * (kappa * terms.gain)
+    offset = per_fit(terms.shift).where(sample.off_centre, 1)  # It is positive for an absent row.
     cap = None
     if softening or threshold:
         inverse_squares = torch.exp(-2 * sample.log_radii(terms.unit))

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from .._math.products import trace
-from .._math.roots import inverse
+from .._math.products import identity, trace
+from .._math.tiled import inverse_factor
 
 # At a ridge of p / (p + 32), a direction with 1/32 of the total variance is half data and half
 # identity.
@@ -37,7 +37,8 @@ def auto_ridge(count: Tensor, p: int, lack: Tensor | None = None) -> Tensor:
 def _ramp(values: Tensor, start: float, end: float, height: float) -> Tensor:
     """0 from ``start`` up, rising in a line to ``height`` at ``end`` and below."""
     slope = height / (start - end)
-    return torch.rsub(values, slope * start, alpha=slope).clamp(0, height)
+    # This is a clamp whose gradient takes one operator.
+    return torch.nn.functional.hardtanh(torch.rsub(values, slope * start, alpha=slope), 0, height)
 
 
 def weakness(variances: Tensor) -> Tensor:
@@ -64,11 +65,13 @@ def training_ridge(signs: Tensor, count: Tensor) -> Tensor:
     rule = constants(p)
     # The layer gives a dead feature a variance of its own, so it calls for no ridge on the others.
     count = count.detach()
-    signs = signs + weakness(signs.diagonal(0, 1, 2)).square().diag_embed()
-    precision = inverse(signs.double())
+    weak = weakness(signs.diagonal(0, 1, 2)).diag_embed()
+    filled = signs.addcmul(weak, weak).double()
+    factor, failure = inverse_factor(filled, identity(filled))
+    precision = factor @ factor.mT
     # tr P / tr P^2 is near the least eigenvalue, and never under it.
     least = trace(precision) / precision.square().sum((1, 2)).unsqueeze(-1)
     by_chance = torch.rsub(count.reciprocal(), 1, alpha=p).clamp_min(rule["least_edge"]).square()
-    least = (least.to(count.dtype) / by_chance).nan_to_num(0)
+    least = (least.to(count.dtype) / by_chance).where(failure.unsqueeze(-1) == 0, 0)
     lack = _ramp(least, rule["ridge_from"], rule["ridge_full_at"], rule["full_ridge"] ** 0.5)
     return auto_ridge(count, p, lack)

@@ -53,7 +53,8 @@ class Sample(NamedTuple):
 
     def squares(self) -> Tensor:
         """The squared radii, which saturate instead of overflowing."""
-        return self.radii.clamp_max(torch.finfo(self.radii.dtype).max ** 0.5 / 2).square()
+        longest = torch.finfo(self.radii.dtype).max ** 0.5 / 2
+        return torch.nn.functional.hardtanh(self.radii, -longest, longest).square()
 
     def log_radii(self, unit: Tensor | float) -> Tensor:
         """``log(radius / unit)``, kept where squares and their gradients stay finite."""

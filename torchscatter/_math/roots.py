@@ -38,18 +38,20 @@ def _root_by_quadrature(matrix: Tensor) -> Tensor:
     The nodes are nearly those of Hale, Higham and Trefethen (2008), for eigenvalues from the trace
     down to a small share of it. Smaller ones act as if they were about that large.
     """
-    (b, p, _), (count, least) = matrix.shape, _QUADRATURES[matrix.dtype]
+    b, p, _ = matrix.shape
+    count, least = _QUADRATURES[matrix.dtype]
     reach = math.log(4 / least**0.5)
-    half, wide = reach / (2 * count), {"dtype": torch.float64, "device": matrix.device}
-    nodes = torch.linspace(half, reach - half, count, **wide)  # type: ignore[call-overload]
+    half = reach / (2 * count)
+    nodes = torch.linspace(half, reach - half, count, dtype=torch.float64, device=matrix.device)
     growth = torch.rsub(nodes, 2 * reach, alpha=2).expm1()
     # The root scales with the matrix, so the unit of t needs no gradient.
     size = matrix.detach().diagonal(0, 1, 2).sum(1, keepdim=True, dtype=torch.float64).sqrt()
-    t = (near := size * nodes.sinh()).addcdiv(near, growth)
+    near = size * nodes.sinh()
+    t = near.addcdiv(near, growth)
     slopes = (t / nodes.tanh()).addcdiv(t, growth, value=2)
 
     shifted = matrix[:, None].addcmul(t.square()[..., None, None], identity(matrix), value=least)
-    inverses = differentiable_inverse(shifted.flatten(0, 1)).view(b, count, p * p)
+    inverses = _definite_inverse(shifted.flatten(0, 1)).view(b, count, p * p)
     weights = (slopes * (2 / math.pi * least**0.5 * reach / count)).unsqueeze(1)
     return torch.bmm(weights, inverses).view(b, p, p).to(matrix.dtype)
 
@@ -74,7 +76,8 @@ def symmetric_root(matrix: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     graded = values[:, :1] * _EIGH_RANGE < values[:, -1:]
     # Below this, an eigenvalue is rounding error and may have either sign.
     values = values.clamp(min=values[:, -1:] * torch.finfo(values.dtype).eps).rsqrt()
-    values, vectors = values.to(matrix.dtype), vectors.to(matrix.dtype)
+    values = values.to(matrix.dtype)
+    vectors = vectors.to(matrix.dtype)
     results = torch.bmm(vectors * values.unsqueeze(-2), vectors.mT), values, vectors
     if graded.any():
         for fit in graded.nonzero()[:, 0].tolist():
@@ -90,7 +93,8 @@ def _graded_root(matrix: Tensor) -> tuple[Tensor, ...]:
     rotation of it whitens exactly, and the one from its singular vectors makes it symmetric.
     """
     order = matrix.diagonal().argsort()
-    factor, back = inverse_cholesky(matrix[order][:, order]), order.argsort()
+    back = order.argsort()
+    factor = inverse_cholesky(matrix[order][:, order])
     if not factor.isfinite().all():
         return ()
     left, values, right = torch.linalg.svd(factor)
@@ -108,17 +112,25 @@ def _inverse_derivative(outputs: tuple[Tensor, ...], direction: Tensor) -> Tenso
     return -bmm(bmm(outputs[0], direction), outputs[0])
 
 
-@operator(
-    "inverse",
-    lambda matrix: matrix.new_empty(matrix.shape),
-    vjp=lambda _, outputs, cotangent: {"matrix": _inverse_derivative(outputs, cotangent)},
-    jvp=lambda _, outputs, d: (_inverse_derivative(outputs, d.matrix),),
-    differentiable=1,
-    forget=["matrix"],
-)
+_INVERSE: dict[str, Any] = {
+    "fake": lambda matrix: matrix.new_empty(matrix.shape),
+    "vjp": lambda _, outputs, cotangent: {"matrix": _inverse_derivative(outputs, cotangent)},
+    "jvp": lambda _, outputs, d: (_inverse_derivative(outputs, d.matrix),),
+    "differentiable": 1,
+    "forget": ["matrix"],
+}
+
+
+@operator("inverse", **_INVERSE)
 def differentiable_inverse(matrix: Tensor) -> Tensor:
     """``inverse``, with a derivative of two products."""
     return inverse(matrix)
+
+
+@operator("definite_inverse", **_INVERSE)
+def _definite_inverse(matrix: Tensor) -> Tensor:
+    """``differentiable_inverse`` of a matrix that needs no check."""
+    return inverse(matrix, definite=True)
 
 
 def _lyapunov_vjp(at: Any, outputs: tuple[Tensor, ...], cotangent: Tensor) -> dict[str, Tensor]:

@@ -33,10 +33,19 @@ def adjoint_tol(tol: float) -> float:
     return max(_SLACK * tol, _TIGHTEST)
 
 
+def _solve_like(at: Any) -> Tensor:
+    """Solve by the operator whose arguments these are."""
+    return linear_solve_in_steps(*at) if hasattr(at, "steps") else linear_solve(*at)
+
+
+def _fake(rhs: Tensor, *_: Any) -> Tensor:
+    return rhs.new_empty(rhs.shape)
+
+
 def _vjp(at: Any, outputs: tuple[Tensor, ...], cotangent: Tensor) -> dict[str, Tensor]:
     (v,) = outputs
     swapped = at._replace(left=at.right, right=at.left, spread=at.collect, collect=at.spread)
-    u = linear_solve(*swapped._replace(rhs=at.gain * cotangent))
+    u = _solve_like(swapped._replace(rhs=at.gain * cotangent))
     turned_left, total_v = _halves(at, v)
     turned_right, total_u = _halves(swapped, u)
     g_rhs = cotangent + dot(turned_right, at.right) + at.collect * total_u
@@ -57,7 +66,7 @@ def _jvp(at: Any, outputs: tuple[Tensor, ...], d: Any) -> tuple[Tensor, ...]:
     d_kernel = 2 * dot(turned, d.left) + quadratic(at.left, d_gram)
     d_rank_one = d.spread * total + at.spread * ranks.row_sum(d.collect * v, at.group)
     direct = d.rhs + d.gain * (dot(turned, at.left) + at.spread * total)
-    return (linear_solve(*at._replace(rhs=direct + at.gain * (d_kernel + d_rank_one))),)
+    return (_solve_like(at._replace(rhs=direct + at.gain * (d_kernel + d_rank_one))),)
 
 
 def _halves(at: Any, v: Tensor) -> tuple[Tensor, Tensor]:
@@ -66,9 +75,32 @@ def _halves(at: Any, v: Tensor) -> tuple[Tensor, Tensor]:
     return turned, ranks.row_sum(at.collect * v, at.group)
 
 
-@operator(
-    "linear_solve", lambda rhs, *_: rhs.new_empty(rhs.shape), vjp=_vjp, jvp=_jvp, differentiable=1
-)
+@operator("linear_solve_in_steps", _fake, vjp=_vjp, jvp=_jvp, differentiable=1)
+def linear_solve_in_steps(
+    rhs: Tensor,
+    gain: Tensor,
+    left: Tensor,
+    right: Tensor,
+    spread: Tensor,
+    collect: Tensor,
+    natural: Tensor,
+    steps: int,
+    rate: float,
+    group: str | None,
+) -> Tensor:
+    """Solve for ``v`` in fixed steps. ``natural^2`` is the diagonal of ``K``."""
+    if rhs.shape[0] == 0:
+        return rhs.clone()
+    target, gain, spread, collect = (t.unsqueeze(-1) for t in (rhs, gain, spread, collect))
+    state = target.addcmul(target * gain, natural.square().unsqueeze(-1))  # K's diagonal alone
+    # That, and the caller's sums over the rows before and after, are three of the steps.
+    for length in chebyshev.lengths(steps - 3, rate):
+        system = (left, right, target, gain, spread, collect)
+        state = _step(group, state, rhs.dtype, *system, length).image
+    return state.squeeze(-1)
+
+
+@operator("linear_solve", _fake, vjp=_vjp, jvp=_jvp, differentiable=1)
 def linear_solve(
     rhs: Tensor,
     gain: Tensor,
@@ -88,24 +120,26 @@ def linear_solve(
     """
     if rhs.shape[0] == 0:
         return rhs.clone()
-    if tol and compiled.serves(left, group):
+    if tol == 0:  # Only graphs exported up to release 0.3 ask for fixed steps in this way.
+        system = (rhs, gain, left, right, spread, collect, natural)
+        return linear_solve_in_steps(*system, max_iter, chebyshev.SCATTER_RATE, group)
+    if compiled.serves(left, group):
         terms = {"rhs": rhs, "gain": gain, "spread": spread, "collect": collect, "natural": natural}
-        if found := compiled.adjoint(left, right, adjoint_tol(tol), max_iter, **terms):
+        found = compiled.adjoint(left, right, adjoint_tol(tol), max_iter, **terms)
+        if found is not None:
             warn_if_adjoint_unconverged(found[1], adjoint_tol(tol), max_iter)
             return found[0]
     step = functools.partial(_step, group)
     target, gain, spread, collect = (t.unsqueeze(-1) for t in (rhs, gain, spread, collect))
-    if tol == 0:  # the caller's sums over the rows, before and after, are the other steps
-        state = target.addcmul(target * gain, natural.square().unsqueeze(-1))  # K's diagonal alone
-        for length in chebyshev.lengths(max_iter - 3):
-            state = step(state, rhs.dtype, left, right, target, gain, spread, collect, length).image
-        return state.squeeze(-1)
-
     natural = natural.where(natural > 0, 1).double().unsqueeze(-1)
     target = target * natural
     # Float32 numbers cannot strain float64, so ranks need not agree on a size for them.
     exact = group is None or rhs.dtype == torch.float64
-    size = _length(target, group) if exact else 1 + 0 * target.sum(1, keepdim=True)
+    if exact:
+        size = _length(target, group)
+    else:
+        total = target.sum(1, keepdim=True)
+        size = torch.ones_like(total).where(total.isfinite(), torch.nan)
     target = (target / size).nan_to_num_(0, 0, 0)
     units = None if exact else target.square().sum(1, keepdim=True)
     # Jacobi's method: K_ii = natural_i^2 is divided out, which lengthens each row's move.

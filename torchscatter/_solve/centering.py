@@ -4,6 +4,7 @@ Everything downstream works on directions, which are bounded, so no magnitude of
 overflow it. A row that is masked, non-finite or on the centre gets zero for both.
 """
 
+import functools
 import math
 from typing import Any
 
@@ -47,19 +48,20 @@ class _Linearisation:
         self.pulls = self.inverse if self.weights is None else self.inverse * self.weights
         self.nearly_one = nearly_one(radii.dtype)
 
+    @functools.cached_property
+    def shares(self) -> Tensor:
+        """``(b, 2, n)``: how much each row moves a free median, and an anchored one."""
+        return torch.stack([self.pulls, self.anchors], 1)
+
     def solve(self, force: Tensor, carried: Tensor) -> tuple[Tensor, Tensor]:
         """Sum two ``(b, 1, p)`` over the ranks, and say how the median answers them.
 
         If it is free, by ``(sum_i A_i)^-1 force``; if anchored, by ``carried`` over the anchors.
         """
-        force, carried, spread, total, anchors = ranks.sum_together(
-            self.group,
-            force,
-            carried,
-            gram(self.directions, self.pulls),
-            self.pulls.sum(1).view(-1, 1, 1),
-            self.anchors.sum(1).view(-1, 1, 1),
+        force, carried, spread, totals = ranks.sum_together(
+            self.group, force, carried, gram(self.directions, self.pulls), self.shares.sum(2, True)
         )
+        total, anchors = totals.chunk(2, 1)
         share = (anchors == 0) / torch.threshold(total, 0, math.inf)
         hessian = identity(spread).addcmul(spread, share, value=-self.nearly_one)
         shift = solve(hessian.double(), force.mT.double())
@@ -80,9 +82,8 @@ def _vjp(
     pull, carried = lin.solve(g_centre, g_centre)
     g_weights = bmm(pull, e.mT).squeeze(1)
     along = along.addcmul(lin.pulls, g_weights, value=-lin.nearly_one)
-    shares = torch.stack([lin.pulls, lin.anchors], 1)
     moves = torch.cat([pull, carried], 1)
-    g_x = bmm(moves.mT, shares).mT if is_feature_major(e) else bmm(shares.mT, moves)
+    g_x = bmm(moves.mT, lin.shares).mT if is_feature_major(e) else bmm(lin.shares.mT, moves)
     g_x = combine(g_x, None, g_directions, lin.inverse)
     return {"x": combine(g_x, None, e, along), "weights": g_weights}
 

@@ -4,17 +4,21 @@ import math
 from collections.abc import Iterator
 
 _CYCLE = 5  # a longer cycle has steps so long that a nonlinear map overshoots
-_RATE = 0.7  # 1 - alpha at the default: the scatter's slowest rate, which many equal rows reach
+# The slowest rate on most data is 1 - alpha, here at the default. Many equal rows reach it.
+SCATTER_RATE = 0.7
+# Along a direction of little variance the rate is nearer to 1. The adjoint equation is linear, so
+# it can take the longer steps that this calls for. The value was tuned on a CNN's features.
+ADJOINT_RATE = 0.8
 
 
-def lengths(count: int) -> Iterator[float | None]:
+def lengths(count: int, rate: float = SCATTER_RATE) -> Iterator[float | None]:
     """Chebyshev's lengths for ``count`` steps of a fixed-point iteration. ``None`` is a plain step.
 
-    If a plain step multiplies each part of the error by 0 to ``_RATE``, these leave the least of
+    If a plain step multiplies each part of the error by 0 to ``rate``, these leave the least of
     the worst part. Each cycle starts at its longest and ends plain, which mends any overshoot.
     """
     cycles = math.ceil(count / _CYCLE)
     for size in ((count + k) // cycles for k in range(cycles)):
         *nodes, last = (math.cos(math.pi * (k + 0.5) / (2 * size)) ** 2 for k in range(size))
-        yield from (1 / (1 - _RATE * (node - last) / (1 - last)) for node in nodes)
+        yield from (1 / (1 - rate * (node - last) / (1 - last)) for node in nodes)
         yield None

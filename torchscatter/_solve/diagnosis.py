@@ -96,8 +96,8 @@ def judge(
 ) -> tuple[Tensor, Tensor]:
     """The result of ``review``, without its messages."""
     in_range = scale == scale.detach().clamp(*scale_range(dtype))
-    usable = solvable & in_range & has_solution(residual)
-    return usable, usable & (residual <= tol)
+    residual = residual.where(solvable & in_range, math.inf)
+    return has_solution(residual), residual <= tol
 
 
 def _fake(scale: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
@@ -127,7 +127,8 @@ def review(
     if converged.all():
         return usable, converged
 
-    (low, high), singular = scale_range(dtype), solvable & ~has_solution(residual)
+    low, high = scale_range(dtype)
+    singular = solvable & ~has_solution(residual)
     faults = {
         "every row that counts lies on the centre, so there is no scatter to estimate. "
         "Pass at least two different rows, and check the mask.": ~spread & strict,
@@ -145,7 +146,8 @@ def review(
             if strict and not usable.any():
                 raise ValueError(f"In {_name(fits)}, {cause}")
             _warn(f"In {_name(fits)}, {cause} The result there is a placeholder.")
-    if (slow := usable & ~converged).any():
+    slow = usable & ~converged
+    if slow.any():
         _warn(
             f"No convergence in {_name(slow)}: residual {residual[slow].max().item():.2g}, tol "
             f"{tol:.2g}. Raise max_iter (now {max_iter}), alpha or ridge, or loosen tol."

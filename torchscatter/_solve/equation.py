@@ -53,12 +53,14 @@ def solve_equation(
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The scatter, the distances, the residual and the number of steps."""
     *terms, normalize = equation  # torch 2.6 cannot compile a slice of a named tuple
-    arguments: Any = *terms, start, normalize, solver.stop, *limits(solver)
+    stop = solver.stop if solver.steps is None else "steps"
+    arguments: Any = *terms, start, normalize, stop, *limits(solver)
     return _fixed_point(directions, active, *arguments, group=solver.group)  # type: ignore[misc]
 
 
 def _fake(directions: Tensor, *_: Any) -> tuple[Tensor, ...]:
-    (b, n, p), empty = directions.shape, directions.new_empty
+    b, n, p = directions.shape
+    empty = directions.new_empty
     counts = empty(b, 1, dtype=torch.int64)
     return empty(b, p, p), empty(b, n), counts.double(), counts
 
@@ -86,6 +88,7 @@ def _fixed_point(
 
     ``stop`` is ``"relative"``, the root mean square change in the unknown, or one of the paper's
     rules, which take plain steps: ``"scatter"``, or ``"either"`` of scatter and shrunk precision.
+    With a ``tol`` of 0 it is ``"steps"``, but for graphs exported up to release 0.3.
     """
     if directions.shape[0] == 0:
         return _fake(directions)  # type: ignore[return-value]
@@ -94,7 +97,8 @@ def _fixed_point(
         return compiled.equation(
             directions, active, normalize, tol, max_iter, start=start, ridge=ridge, **given
         )
-    (b, _, p), eye = directions.shape, identity(directions)
+    b, _, p = directions.shape
+    eye = identity(directions)
     least = torch.finfo(eye.dtype).tiny ** 0.5  # in place of a mass of zero, which has no logarithm
     # Only the paper's estimator takes fixed steps, and it has no load.
     added = load + ridge if not normalize else load if tol else None
@@ -112,7 +116,8 @@ def _fixed_point(
 
     if tol == 0:  # a start is the first of the steps
         image = state
-        for length in chebyshev.lengths(max_iter - (start is not None and max_iter > 1)):
+        steps = max_iter if start is None else max(1, max_iter - 1)
+        for length in chebyshev.lengths(steps):
             state = image
             image, extras, _, failure = step(state, eye.dtype, directions, *operands, length)
         scatter, distances, factor = extras
@@ -121,7 +126,8 @@ def _fixed_point(
         residual = residual.masked_fill(failure.bool().unsqueeze(1), math.inf)
         n_iter = torch.full_like(residual, max_iter, dtype=torch.int64)
     else:
-        mix, jacobi, averaging, previous = stop == "relative", None, None, None
+        mix = stop == "relative"
+        jacobi = averaging = previous = None
         if not mix:
             start = eye.expand(b, p, p) if start is None else start
             previous = torch.stack([start, inverse(start)], 1)
@@ -133,9 +139,8 @@ def _fixed_point(
             if group is None:
                 averaging = (active / count.clamp_min(1) * (load == 0)).unsqueeze(1)
         operands += jacobi, averaging, previous
-        policy = Policy(
-            tol, max_iter, group, mix=mix, unread=unread_steps(directions, group, 3 * mix)
-        )
+        unread = unread_steps(directions, group, 3) if mix else 0
+        policy = Policy(tol, max_iter, group, mix=mix, unread=unread)
         solution = iterate(step, state.double(), [directions], operands, policy, count[..., None])
         scatter, distances, factor = solution.extras
         residual = to_device(as_residuals(solution.statuses, solution.residuals), eye).unsqueeze(1)
@@ -186,7 +191,8 @@ def _step(
 
     With a ``floor``, the sum is brought to ``trace`` and added to it.
     """
-    eye, whole = cast(eye, dtype), load is None and group is None
+    eye = cast(eye, dtype)
+    whole = load is None and group is None
     coefficients = state.softmax(1) if whole else state.exp()  # their sum is the trace
     scatter = ranks.reduce(tiled.gram(directions, cast(coefficients, dtype)), group)
     if load is not None:

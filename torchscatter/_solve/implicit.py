@@ -24,7 +24,8 @@ from .._math.matmul import bmm
 from .._math.products import combine, dot, gram, identity, quadratic, symmetric, trace
 from .._math.roots import inverse
 from .._runtime import ranks
-from .adjoint import linear_solve
+from .adjoint import linear_solve, linear_solve_in_steps
+from .chebyshev import ADJOINT_RATE
 from .stopping import has_solution
 
 
@@ -63,18 +64,15 @@ class _Linearisation:
     def solve(self, rhs: Tensor, transpose: bool) -> Tensor:
         at = self.at
         minus_ones = torch.full_like(self.b, -1)
-        return linear_solve(
-            rhs,
-            gain=self.s * self.k,
-            left=at.directions if transpose else self.y,
-            right=self.y if transpose else at.directions,
-            spread=minus_ones if transpose else self.b,
-            collect=self.b if transpose else minus_ones,
-            natural=self.distances.detach(),
-            tol=at.tol,
-            max_iter=at.max_iter,
-            group=at.group,
-        )
+        gain = self.s * self.k
+        natural = self.distances.detach()
+        if transpose:
+            system = (rhs, gain, at.directions, self.y, minus_ones, self.b, natural)
+        else:
+            system = (rhs, gain, self.y, at.directions, self.b, minus_ones, natural)
+        if at.stop == "steps":
+            return linear_solve_in_steps(*system, at.max_iter, ADJOINT_RATE, at.group)
+        return linear_solve(*system, at.tol, at.max_iter, at.group)
 
     def push(self, d_sum: Tensor) -> Tensor:
         """``dV`` from this rank's part of ``dS``."""
@@ -94,7 +92,7 @@ class _Linearisation:
 
     def pull(self, g_scatter: Tensor) -> Tensor:
         """The transpose of ``push``, for a gradient that has been summed over the ranks."""
-        overlap = (self.D * g_scatter).sum((1, 2), keepdim=True)
+        overlap = bmm(self.D.flatten(1).unsqueeze(1), g_scatter.flatten(1).unsqueeze(2))
         return self.s.unsqueeze(-1) * g_scatter.addcmul(overlap, self.eye, value=-1)
 
 

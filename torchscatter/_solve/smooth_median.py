@@ -20,6 +20,7 @@ from .._math.matmul import bmm
 from .._math.medians import digit_bits
 from .._math.quantiles import middles
 from .._runtime import ranks
+from .._runtime.inline import is_inline
 from .._runtime.operators import operator
 from .._runtime.precision import product
 
@@ -32,10 +33,6 @@ def _largest_ratio(dtype: torch.dtype) -> float:
     return float(torch.finfo(dtype).max ** 0.4)
 
 
-def _mass(present: Tensor, weights: Tensor | None) -> Tensor:
-    return present if weights is None else present * weights
-
-
 class _Linearisation:
     """The root follows the values by ``sum_i slopes_i dv_i / sum_i slopes_i q_i``."""
 
@@ -46,7 +43,9 @@ class _Linearisation:
         self.ratios = (at.values / root).clamp_max(torch.finfo(root.dtype).max)
         squares = _squared_denominator(self.ratios, self.ratios - 1, at.width)
         # This is w_i psi'(q_i), but for a factor of width^2 / 2.
-        self.slopes = (self.ratios + 1) * squares.pow(-1.5) * _mass(at.present, at.weights)
+        self.slopes = (self.ratios + 1) * squares.pow(-1.5)
+        if at.weights is not None:
+            self.slopes = self.slopes * at.weights
         self.own_total = bmm(self.slopes.unsqueeze(1), self.ratios.unsqueeze(2)).squeeze(2)
 
     def by_weight(self) -> Tensor:
@@ -92,13 +91,14 @@ def smooth_median(
 ) -> tuple[Tensor, Tensor]:
     """The root ``(b, 1)`` for ``(b, n)`` values, and an estimate of its relative error.
 
-    Newton's method starts from the median. If there are no rows, or the dtype cannot hold the
-    root, the result is the dtype's least positive number, which no fit accepts as its scale.
+    The values must be constant and zero where they are not ``present``. Newton's method starts
+    from the median. If there are no rows, or the dtype cannot hold the root, the result is the
+    dtype's least positive number, which no fit accepts as its scale.
     """
-    pair = middles(values.where(present, math.nan), group, weights, digit_bits()).values
+    pair = _middle_values(values.where(present, math.nan), weights, group)
     start = pair.sqrt().prod(0)  # The geometric mean, as psi is symmetric in the logarithm.
     ratios = (values / start).clamp_max_(_largest_ratio(values.dtype))
-    mass = _mass(present, weights)
+    mass = present if weights is None else present * weights
     if tol > 0:
         root, error = _converge(ratios.double(), mass, width, tol, group)
     else:  # Each step squares the error, so a third as many as the scatter takes will do.
@@ -108,11 +108,20 @@ def smooth_median(
     return root, error.to(values.dtype)
 
 
+def _middle_values(values: Tensor, weights: Tensor | None, group: str | None) -> Tensor:
+    """``(2, b, 1)``. With fixed steps torch's own median, where it is allowed, saves a sort."""
+    plain = weights is None and group is None and values.shape[1] > 0
+    if plain and is_inline() and not torch.are_deterministic_algorithms_enabled():
+        return torch.stack([values, -values]).nanmedian(2, keepdim=True).values.abs_()
+    return middles(values, group, weights, digit_bits()).values
+
+
 def _newton_move(ratios: Tensor, mass: Tensor, width: float, group: str | None) -> Tensor:
     """The relative change of the root in one of Newton's steps, given the values over the root."""
     offsets = ratios - 1
     squares = _squared_denominator(ratios, offsets, width)
     factors = (mass / squares.sqrt()).unsqueeze(1)
+    # Times the factors and width^2 / 2, these are the slopes of psi in log q.
     slopes = ratios.addcmul(ratios, ratios).div_(squares)
     excess, slope = ranks.sum_together(
         group, product(factors, offsets.unsqueeze(2)), product(factors, slopes.unsqueeze(2))
