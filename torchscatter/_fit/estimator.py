@@ -1,7 +1,7 @@
 """From a centred sample to a fitted scatter: weigh the rows, solve, and set the scale."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from .._math.products import gram, identity, symmetric, trace
 from .._math.roots import inverse_cholesky
 from .._runtime import ranks
 from .._runtime.compat import replace
+from .._runtime.convert import cast
 from .._solve.diagnosis import judge, review, scale_range
 from .._solve.equation import Equation, is_regular, solve_equation
 from .._solve.options import SolverOptions
@@ -32,7 +33,7 @@ class Coefficients(NamedTuple):
     slope: Tensor | float = 1.0
     shift: Tensor | float = 0.0
     gain: Tensor | float = 1.0
-    load: Tensor | float = 0.0
+    load: Tensor | Literal[0] = 0
     ridge: Tensor | float = 0.0
     normalize: bool = True
 
@@ -143,7 +144,7 @@ def _equation(sample: Sample, terms: Coefficients, solvable: Tensor) -> Equation
         slope=per_fit(terms.slope),
         offset=offset,
         cap=cap,
-        load=per_fit(terms.load).where(solvable, 1),  # A hopeless fit solves to the identity.
+        load=cast(torch.where(solvable, terms.load, 1.0), mass.dtype),  # A hopeless fit gives I.
         ridge=per_fit(terms.ridge),
         normalize=terms.normalize,
     )

@@ -69,9 +69,11 @@ def training_ridge(signs: Tensor, count: Tensor) -> Tensor:
     filled = signs.addcmul(weak, weak).double()
     factor, failure = inverse_factor(filled, identity(filled))
     precision = factor @ factor.mT
-    # tr P / tr P^2 is near the least eigenvalue, and never under it.
-    least = trace(precision) / precision.square().sum((1, 2)).unsqueeze(-1)
-    by_chance = torch.rsub(count.reciprocal(), 1, alpha=p).clamp_min(rule["least_edge"]).square()
-    least = (least.to(count.dtype) / by_chance).where(failure.unsqueeze(-1) == 0, 0)
+    # tr P / tr P^2 is near the least eigenvalue, and never under it. Chance alone lowers that by
+    # about the square of the edge.
+    edge = torch.rsub(count.reciprocal(), 1, alpha=p).clamp_min(rule["least_edge"])
+    size = torch.linalg.vector_norm(precision, dim=(1, 2)).unsqueeze(-1)
+    least = trace(precision) / (size * edge).square()
+    least = least.to(count.dtype).where(failure.unsqueeze(-1) == 0, 0)
     lack = _ramp(least, rule["ridge_from"], rule["ridge_full_at"], rule["full_ridge"] ** 0.5)
     return auto_ridge(count, p, lack)
