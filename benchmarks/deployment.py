@@ -16,11 +16,8 @@ from .encoders import TEXT_ENCODERS, clinc
 from .timing import header, row
 
 BATCH_SIZE = 32
-ROWS_AN_INTENT = (
-    20  # The cost of a score depends on the number of classes, and not on that of rows.
-)
-BATCHES = 20
-ROUNDS = 5
+ROWS_AN_INTENT = 20  # The cost of a score depends on the classes, and hardly on the rows.
+BATCHES = 60
 
 Batch = Mapping[str, Tensor]
 
@@ -37,15 +34,15 @@ def compare(scored: ts.ScoredModel, batches: list[Batch]) -> tuple[float, float]
 
     The two take turns on each batch, so that a change in the machine's speed affects both.
     """
+    scored(**batches[0])  # This warms up.
     plain_times = []
     shares = []
-    for round_number in range(ROUNDS + 1):
-        for batch in batches:
-            plain = seconds(scored.model, batch)
-            with_scores = seconds(scored, batch)
-            if round_number > 0:  # The first round warms up.
-                plain_times.append(plain)
-                shares.append(with_scores / plain - 1)
+    for index, batch in enumerate(batches):
+        # A second pass over a batch may be the faster one, so each goes first half of the time.
+        order = [scored.model, scored] if index % 2 else [scored, scored.model]
+        times = {module: seconds(module, batch) for module in order}
+        plain_times.append(times[scored.model])
+        shares.append(times[scored] / times[scored.model] - 1)
     return statistics.median(plain_times), statistics.median(shares)
 
 

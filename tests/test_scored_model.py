@@ -197,6 +197,8 @@ def test_a_mask_that_only_the_pooling_needs():
     detector = ts.OutlierDetector().fit(features)
     scored = ts.ScoredModel(model, "0", detector)
     close(scored(**batch).scores, detector(features), 1e-5)
+    program = torch.export.export(scored, (), batch, strict=False)
+    close(program.module()(**batch).scores, detector(features), 1e-5)
 
 
 def test_mistakes_are_named():

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import itertools
+import types
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
@@ -125,9 +126,16 @@ def parameters_of(module: nn.Module) -> Mapping[str, inspect.Parameter]:
         kind = inspect.Parameter.POSITIONAL_OR_KEYWORD
         return {name: inspect.Parameter(name, kind) for name in names}
     try:
+        if isinstance(forward, types.MethodType):
+            return _parameters_of_method(forward.__func__)
         return inspect.signature(forward).parameters
     except (TypeError, ValueError):
         return {}
+
+
+@functools.lru_cache(maxsize=256)  # A signature is slow to read, and is needed for every batch.
+def _parameters_of_method(function: Callable[..., object]) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(types.MethodType(function, object())).parameters
 
 
 def positional_names(module: nn.Module) -> list[str]:

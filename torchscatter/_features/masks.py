@@ -3,6 +3,7 @@
 Each is only a candidate. ``padding.py`` finds out by trial which one belongs to an output.
 """
 
+import functools
 import re
 from collections.abc import Iterator, Mapping
 from typing import Literal, NamedTuple
@@ -95,12 +96,13 @@ def _with_either_meaning(marked: Tensor) -> Tensor:
     return marked == marked[:, :1].index_select(0, row)
 
 
-def words_of(path: str) -> set[str]:
+@functools.lru_cache(maxsize=1024)  # Every batch brings the same names.
+def words_of(path: str) -> frozenset[str]:
     """Return the words of a path such as ``"query.input_ids"``."""
-    return set(re.findall(r"[a-z]+|\d+", path.lower()))
+    return frozenset(re.findall(r"[a-z]+|\d+", path.lower()))
 
 
-def sequence_name(path: str) -> set[str]:
+def sequence_name(path: str) -> frozenset[str]:
     """Return the words that tell one sequence from another, such as ``{"decoder"}``."""
     return words_of(path) - _ROLE_WORDS
 
@@ -229,6 +231,17 @@ def is_padding_mask(source: MaskSource, capture: Capture, count: int) -> bool:
     is_binary = ((tensor == 0) | (tensor == 1)).all()
     runs = mask[:, 0].long() + (mask[:, 1:] & ~mask[:, :-1]).sum(1)
     return bool(is_binary and (runs == 1).all())
+
+
+def shows_padding(source: MaskSource, capture: Capture, count: int) -> bool:
+    """Return whether the source is a mask of ``count`` samples, and marks some padding."""
+    tensor = source.tensor_in(capture)
+    if tensor is None or tensor.is_meta or tensor.numel() == 0:
+        return False
+    # Most inputs end in no filler, which is quick to see.
+    if source.kind == "trailing" and (tensor.select(source.time_axis, -1) != source.filler).all():
+        return False
+    return is_padding_mask(source, capture, count) and not mask_of(source, capture).all()
 
 
 def mask_of(source: MaskSource, capture: Capture) -> Tensor:

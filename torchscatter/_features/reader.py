@@ -158,24 +158,20 @@ class Reader:
         """Return whether a mask that has not been put to a trial shows padding."""
         if capture.output.lengths is not None:
             return False  # The output itself tells its real positions.
+        sources = self._sources(recipe, capture, place)
+        new = [source for source in sources if source not in recipe.examined]
+        if not new:
+            return False
         count = len(recipe.layout.arrange(capture, samples.number))
-        return any(
-            masks.is_padding_mask(source, capture, count)
-            and not masks.mask_of(source, capture).all()
-            for source in self._sources(recipe, capture, place)
-            if source not in recipe.examined
-        )
+        return any(masks.shows_padding(source, capture, count) for source in new)
 
     def _has_folded_padding(self, recipe: Recipe, capture: Capture) -> bool:
         """Return whether a mask has a row for each folded entry, as in multiple choice."""
         if not recipe.layout.is_folded or self._pool in UNPOOLED:
             return False
         entries = capture.output.values.shape[recipe.layout.sample_axis]
-        return any(
-            masks.is_padding_mask(source, capture, entries)
-            and not masks.mask_of(source, capture).all()
-            for source in masks.declared_sources(capture)
-        )
+        sources = masks.declared_sources(capture)
+        return any(masks.shows_padding(source, capture, entries) for source in sources)
 
     def _warn(self, topic: str, message: str) -> None:
         if topic not in self._warned:

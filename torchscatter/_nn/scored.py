@@ -25,6 +25,7 @@ from .._runtime import compat
 from .detector import OutlierDetector
 
 _FORMAT = 1
+_SELF = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
 _STOCHASTIC = nn.Dropout, nn.Dropout1d, nn.Dropout2d, nn.Dropout3d, compat.AnyBatchNorm
 
 
@@ -52,15 +53,18 @@ class _WithModelSignature:
         if owner is None:
             return self._method
         method = self._method
+        if torch.compiler.is_dynamo_compiling():
+            return functools.partial(method, owner)
 
-        @functools.wraps(method)
         def forward(*args: Any, **kwargs: Any) -> ScoredOutput:
             return method(*args, **kwargs)
 
-        parameters = parameters_of(owner.model).values()
+        forward.__doc__ = method.__doc__
+        parameters = list(parameters_of(owner.model).values())
         if parameters:
-            first = inspect.Parameter("self", inspect.Parameter.POSITIONAL_ONLY)
-            vars(forward)["__signature__"] = inspect.Signature([first, *parameters])
+            kind = inspect.Parameter.KEYWORD_ONLY
+            masks = [inspect.Parameter(name, kind, default=None) for name in owner._own_masks()]
+            vars(forward)["__signature__"] = inspect.Signature([_SELF, *parameters, *masks])
         return types.MethodType(forward, owner)
 
 
@@ -157,13 +161,15 @@ class ScoredModel(nn.Module):
         self._warn_of_training_mode()
         # The keywords stand for the batch, which may hold a mask that only the pooling uses.
         inputs = {BATCH: kwargs}
+        own_masks = self._own_masks()
+        for_model = {name: value for name, value in kwargs.items() if name not in own_masks}
         samples = count_samples([args, kwargs])
         is_compiled = any(
             link.is_compiled for place in tap.places(self.model) for link in place.links
         )
         eagerly = state.eager if is_compiled else contextlib.nullcontext()
         with eagerly, tap.listening(self.model, inputs) as listeners:
-            output = self.model(*args, **self._for_model(kwargs))
+            output = self.model(*args, **for_model)
         rows = tap.read(self.model, listeners, inputs, samples)
         if rows is None:
             raise tap.silence()
@@ -174,13 +180,12 @@ class ScoredModel(nn.Module):
         if tap.released is not None or all(reader.recipe for reader in tap.readers):
             self._tap = self._tap.with_state(tap.state())
 
-    def _for_model(self, kwargs: dict[str, Any]) -> dict[str, Any]:
-        """Leave out the masks that the pooling took from the batch, if the model has no use."""
-        masks = self._tap.masks_in_batch()
-        if not masks or takes_any_keyword(self.model):
-            return kwargs
-        unused = masks - parameters_of(self.model).keys()
-        return {name: value for name, value in kwargs.items() if name not in unused}
+    def _own_masks(self) -> list[str]:
+        """Return the keywords of the masks that the pooling reads, and the model does not take."""
+        if takes_any_keyword(self.model):
+            return []
+        names = self._tap.masks_in_batch() - parameters_of(self.model).keys()
+        return sorted(name for name in names if name.isidentifier())
 
     def _warn_of_training_mode(self) -> None:
         if not self.model.training or self._has_warned_of_mode:
