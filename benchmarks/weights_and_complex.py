@@ -1,18 +1,19 @@
 """What row weights and the smooth scale cost, and Tyler's estimator on complex rows."""
 
 import functools
+import math
 import warnings
 
 import numpy as np
 import torch
 from pyriemann.geometry.covariance import covariance_mest
+from skfolio.datasets import load_sp500_dataset
 from torch import Tensor
 
 import torchscatter as ts
 
 from .timing import header, race, row, run_parts
 
-ROUNDS = 3
 TARGET_ERROR = 1e-8  # relative, in the Frobenius norm
 TOLERANCES = [10 ** (-exponent / 2) for exponent in range(12, 25)]
 
@@ -38,7 +39,7 @@ def weights() -> None:
             "gradient": functools.partial(with_gradient, tracked_x),
             "both": functools.partial(with_gradient, tracked_x, sample_weight=tracked_w),
         }
-        seconds = race(rivals, ROUNDS)
+        seconds = race(rivals)
         row(
             " x ".join(map(str, shape)),
             1000 * seconds["plain"],
@@ -46,6 +47,29 @@ def weights() -> None:
             seconds["both"] / seconds["gradient"],
             seconds["smooth"] / seconds["plain"],
         )
+
+
+def forgetting() -> None:
+    """Each portfolio is fitted to 500 days, and held for the next 20."""
+    window = 500
+    held = 20
+    trading_days = 252
+    prices = load_sp500_dataset()
+    returns = torch.tensor(prices.pct_change().loc["1998":].to_numpy())
+    past = returns.unfold(0, window, held).mT[:-1]
+    future = returns[window:][: held * len(past)].reshape(len(past), held, -1)
+    estimators = {"sample covariance": ts.functional.sample_covariance, "robust": ts.robust_scatter}
+    title = "Yearly volatility in % of a minimum-variance portfolio of 20 stocks"
+    header(title, ["half-life in days", *estimators])
+    for half_life in (math.inf, 125, 60, 30):
+        day_weights = 0.5 ** (torch.arange(window).flip(0) / half_life)
+        volatilities = []
+        for estimator in estimators.values():
+            covariance = estimator(past, sample_weight=day_weights).covariance
+            holdings = covariance.inverse().sum(-1, keepdim=True)
+            daily = future @ (holdings / holdings.sum(1, keepdim=True))
+            volatilities.append(100 * daily.std().item() * trading_days**0.5)
+        row(half_life, *volatilities)
 
 
 def our_tyler(x: Tensor, tol: float) -> np.ndarray:
@@ -76,7 +100,7 @@ def tyler() -> None:
         for name, fit, data in [("ours", our_tyler, x), ("theirs", their_tyler, channels)]:
             tol = next(tol for tol in TOLERANCES if error(fit(data, tol), exact) <= TARGET_ERROR)
             rivals[name] = functools.partial(fit, data, tol)
-        seconds = race(rivals, ROUNDS)
+        seconds = race(rivals)
         row(
             f"{n} x {p}",
             1000 * seconds["ours"],
@@ -87,4 +111,4 @@ def tyler() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, weights, tyler)
+    run_parts(__doc__, weights, forgetting, tyler)

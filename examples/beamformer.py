@@ -28,6 +28,12 @@ def steering(degrees: Tensor) -> Tensor:
     return torch.exp(1j * phases)
 
 
+def interference_covariance() -> Tensor:
+    """That of the jammers and the noise, between the bursts."""
+    jammers = steering(JAMMER_DEGREES)
+    return JAMMER_POWER * jammers.T @ jammers.conj() + torch.eye(SENSORS)
+
+
 def impulsive_snapshots(covariance: Tensor) -> Tensor:
     """``(TRIALS, SNAPSHOTS, SENSORS)`` from a complex Cauchy distribution."""
     white = torch.randn(TRIALS, SNAPSHOTS, SENSORS, dtype=covariance.dtype)
@@ -35,8 +41,9 @@ def impulsive_snapshots(covariance: Tensor) -> Tensor:
     return bursts * white @ torch.linalg.cholesky(covariance).T
 
 
-def mvdr(covariance: Tensor, target: Tensor) -> Tensor:
-    """The weights with gain 1 toward the target that let the least power through."""
+def mvdr(covariance: Tensor) -> Tensor:
+    """The weights with gain 1 toward the signal that let the least power through."""
+    target = steering(torch.tensor(0.0))
     weights = covariance.inverse() @ target
     return weights / (weights @ target.conj())[..., None]
 
@@ -45,23 +52,26 @@ def output_power(weights: Tensor, covariance: Tensor) -> Tensor:
     return torch.einsum("...i,ij,...j->...", weights.conj(), covariance, weights).real
 
 
+def loss_in_db(weights: Tensor, truth: Tensor) -> float:
+    """How much more interference and noise they pass than the best weights do, on average."""
+    ratios = output_power(weights, truth) / output_power(mvdr(truth), truth)
+    return 10 * ratios.log10().mean().item()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("out"))
     out = parser.parse_args().out
     torch.manual_seed(0)
-    jammers = steering(JAMMER_DEGREES)
-    truth = JAMMER_POWER * jammers.T @ jammers.conj() + torch.eye(SENSORS)
-    target = steering(torch.tensor(0.0))
-    least_power = output_power(mvdr(truth, target), truth)
+    truth = interference_covariance()
     snapshots = impulsive_snapshots(truth)
 
     figure = Figure(figsize=(8, 4), layout="constrained")
     axes = figure.subplots()
     degrees = torch.linspace(-90, 90, 721)
     for name, estimator in ESTIMATORS.items():
-        weights = mvdr(estimator(snapshots, center=None).covariance, target)  # one fit a trial
-        loss = 10 * (output_power(weights, truth) / least_power).log10().mean()
+        weights = mvdr(estimator(snapshots, center=None).covariance)  # one fit a trial
+        loss = loss_in_db(weights, truth)
         print(f"{name}: {loss:.1f} dB below the best signal to interference and noise ratio")
         gains = (weights.conj() @ steering(degrees).T).abs().square().mean(0)
         axes.plot(degrees, 10 * gains.log10(), label=name)

@@ -9,6 +9,7 @@ import torch
 from scipy import linalg, stats
 
 import torchscatter as ts
+from examples import beamformer
 from torchscatter import functional
 
 from . import reference
@@ -181,6 +182,21 @@ def test_derivatives_to_second_order(center, backend):
     with ts.use_backend(backend):
         assert torch.autograd.gradcheck(outputs, x, check_forward_ad=backend == "torch")
         assert torch.autograd.gradgradcheck(outputs, x, fast_mode=True)
+
+
+def test_bursts_cost_tylers_beamformer_almost_nothing():
+    truth = beamformer.interference_covariance()
+    snapshots = beamformer.impulsive_snapshots(truth)
+    losses = {
+        name: beamformer.loss_in_db(beamformer.mvdr(fit(snapshots, center=None).covariance), truth)
+        for name, fit in beamformer.ESTIMATORS.items()
+    }
+    # This is the mean loss of the sample covariance on Gaussian snapshots (Reed, Mallett and
+    # Brennan, 1974).
+    n = beamformer.SNAPSHOTS
+    gaussian_loss = -10 * np.log10((n + 2 - beamformer.SENSORS) / (n + 1))
+    assert losses["Tyler"] < gaussian_loss + 0.3
+    assert losses["sample covariance"] > gaussian_loss + 2
 
 
 def test_arrays_frames_lists_and_vmap_keep_the_imaginary_part():

@@ -7,8 +7,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import torchscatter as ts
+from examples import mixture
 from torchscatter import functional
 from torchscatter._math.quantiles import quantiles
 
@@ -59,6 +62,57 @@ def test_whole_weights_in_any_unit_act_as_repeats(name, backend):
         same(found, expected)
         close(found.weights.repeat_interleave(counts), expected.weights, 1e-7)
         assert not found.weights[counts == 0].any()
+
+
+@settings(max_examples=40)
+@given(
+    seed=st.integers(0, 1000),
+    p=st.integers(1, 6),
+    is_complex=st.booleans(),
+    backend=st.sampled_from(BACKENDS),
+    weight=st.sampled_from(["tyler", "huber", "t"]),
+    scale=st.sampled_from(["median", "smooth"]),
+    center=st.sampled_from(["median", None]),
+)
+def test_splitting_a_row_and_its_weight_changes_nothing(seed, p, is_complex, backend, **options):
+    n = 10 * p + seed % 20
+    x = rows(n, p, seed=seed)
+    if is_complex:
+        x = torch.complex(x, rows(n, p, seed=seed + 1))
+    weights = random_weights(n, seed=seed)
+    parts = weights * random_weights(n, seed=seed + 1) / 2
+    with ts.use_backend(backend):
+        whole = ts.robust_scatter(x, sample_weight=weights, **options)
+        split = ts.robust_scatter(
+            torch.cat([x, x]), sample_weight=torch.cat([parts, weights - parts]), **options
+        )
+    torch.testing.assert_close(split.covariance, whole.covariance, rtol=1e-7, atol=1e-7)
+    torch.testing.assert_close(split.location, whole.location, rtol=1e-7, atol=1e-7)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_reweighting_selects_by_weight(backend):
+    x = torch.randn(300, 4, dtype=torch.float64)
+    x[:180] = 20 + 0.5 * x[:180]  # They are most of the rows, but a tenth of the weight.
+    weights = random_weights(300) * torch.where(torch.arange(300) < 180, 0.07, 1)
+    with ts.use_backend(backend):
+        est = ts.robust_scatter(x, sample_weight=weights, reweight=True)
+    assert not est.weights[:180].any()
+    assert est.weights[180:].mean() > 0.9
+    kept = weights * est.weights
+    close(est.location, kept @ x / kept.sum(), 1e-9)
+    expected = x.T.cov(correction=0, aweights=kept)
+    close(est.scatter, 4 * expected / expected.trace(), 1e-4)
+
+
+def test_soft_em_finds_the_clusters_that_the_sample_covariance_loses():
+    x, components = mixture.draw()
+    accuracy = {}
+    for name, estimator in mixture.ESTIMATORS.items():
+        _, responsibilities = mixture.soft_em(x, mixture.MEANS + 0.5, estimator)
+        accuracy[name] = (responsibilities.argmax(0)[:900] == components).double().mean()
+    assert accuracy["robust scatter"] > 0.98
+    assert accuracy["sample covariance"] < 0.8
 
 
 def awkward(kind):
@@ -123,6 +177,7 @@ def test_fractional_weights_follow_a_plain_loop(weight, backend):
             ).covariance
         ),
         lambda x, **how: ts.robust_scatter(x, steps=6, **how).covariance,
+        lambda x, **how: ts.robust_scatter(x, reweight=True, **how).covariance,
         lambda x, **how: functional.lnsmi(x, **how).covariance,
         lambda x, **how: functional.lnsmi(x, pilot="spatial_sign", **how).covariance,
         functional.efron_morris,
