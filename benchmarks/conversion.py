@@ -16,7 +16,10 @@ import torchscatter as ts
 from .encoders import as_imagenet, cifar
 from .timing import header, row
 
-SIDE, BATCH, STEPS, GARBAGE = 64, 32, 60, 0.05
+SIDE = 64
+BATCH = 32
+STEPS = 60
+GARBAGE = 0.05
 
 
 class Block(nn.Module):
@@ -24,9 +27,10 @@ class Block(nn.Module):
         super().__init__()
         self.conv1 = nn.Conv2d(before, after, 3, after // before, 1, bias=False)
         self.conv2 = nn.Conv2d(after, after, 3, 1, 1, bias=False)
-        self.bn1, self.bn2 = nn.BatchNorm2d(after), nn.BatchNorm2d(after)
+        self.bn1 = nn.BatchNorm2d(after)
+        self.bn2 = nn.BatchNorm2d(after)
         shortcut = nn.Conv2d(before, after, 1, 2, bias=False), nn.BatchNorm2d(after)
-        self.downsample = nn.Sequential(*shortcut * (before != after))
+        self.downsample = nn.Sequential(*shortcut) if before != after else nn.Identity()
 
     def forward(self, x: Tensor) -> Tensor:
         return (self.bn2(self.conv2(self.bn1(self.conv1(x)).relu())) + self.downsample(x)).relu()
@@ -37,7 +41,8 @@ class ResNet18(nn.Module):
 
     def __init__(self) -> None:
         super().__init__()
-        self.conv1, self.bn1 = nn.Conv2d(3, 64, 7, 2, 3, bias=False), nn.BatchNorm2d(64)
+        self.conv1 = nn.Conv2d(3, 64, 7, 2, 3, bias=False)
+        self.bn1 = nn.BatchNorm2d(64)
         for k, width in enumerate((64, 128, 256, 512), 1):
             blocks = Block(max(64, width // 2), width), Block(width, width)
             self.add_module(f"layer{k}", nn.Sequential(*blocks))
@@ -61,7 +66,8 @@ def with_fitted_head(images: Tensor, labels: Tensor) -> ResNet18:
     """Its BatchNorms have the statistics of these images."""
     model = ResNet18()
     ts.update_running_stats((as_imagenet(x, SIDE) for x in images[:1024].split(128)), model)
-    features, model.fc = outputs(model, images), nn.Linear(512, 10)
+    features = outputs(model, images)
+    model.fc = nn.Linear(512, 10)
     optimiser = torch.optim.AdamW(model.fc.parameters(), 1e-2, weight_decay=0.5)
     for _ in range(300):
         optimiser.zero_grad()
@@ -93,6 +99,9 @@ def main() -> None:
     def agreement(model: nn.Module, wanted: Tensor) -> float:
         return 100 * (outputs(model, found.test).argmax(1) == wanted).double().mean().item()
 
+    clean = [as_imagenet(found.train[indices], SIDE) for indices in order[:256].split(BATCH)]
+    converted = ts.convert_batchnorm(copy.deepcopy(base), data=clean)
+    unchanged = agreement(converted, before)
     columns = ["seed", "training images", "same predictions", "BatchNorm", "converted"]
     header(
         f"In %. Accuracy after {STEPS} steps; before them {agreement(base, found.test_labels):.1f}",
@@ -103,16 +112,15 @@ def main() -> None:
         for name, rows in results.items():
             torch.manual_seed(seed)
             places = order[3000:][torch.randperm(len(order) - 3000)[: STEPS * BATCH]]
-            x, spoilt = as_imagenet(found.train[places], SIDE), torch.rand(len(places)) < GARBAGE
-            x[spoilt] += 30 * torch.randn_like(x[spoilt]) * (name != "clean")
+            x = as_imagenet(found.train[places], SIDE)
+            spoilt = torch.rand(len(places)) < GARBAGE
+            noise = 0 if name == "clean" else 30
+            x[spoilt] += noise * torch.randn_like(x[spoilt])
             batches = list(
                 zip(x.split(BATCH), found.train_labels[places].split(BATCH), strict=True)
             )
-            clean = [as_imagenet(found.train[at], SIDE) for at in order[:256].split(BATCH)]
-            converted = ts.convert_batchnorm(copy.deepcopy(base), data=clean)
-            rows.append([agreement(converted, before)])
-            for model in (copy.deepcopy(base), converted):
-                rows[-1].append(agreement(tune(model, batches), found.test_labels))
+            tuned = [tune(copy.deepcopy(model), batches) for model in (base, converted)]
+            rows.append([unchanged, *(agreement(model, found.test_labels) for model in tuned)])
             row(seed, name, *rows[-1])
     for name, rows in results.items():
         row("mean", name, *np.mean(rows, 0))

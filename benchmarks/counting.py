@@ -48,12 +48,17 @@ class _Counting(TorchDispatchMode):
     def __torch_dispatch__(self, op: Any, _: Any, args: Any = (), kwargs: Any = None) -> Any:
         if op.namespace == "aten":
             with self:  # inside the library's operators, composite ones arrive whole
-                if (result := op.decompose(*args, **kwargs or {})) is not NotImplemented:
+                result = op.decompose(*args, **kwargs or {})
+                if result is not NotImplemented:
                     return result
-        self.counts.operators += not (op.is_view or op._opname in _FREE)
-        self.counts.reads += op._opname in _READS
-        self.counts.own += op.namespace == "torchscatter"
-        self.counts.collectives += op.namespace == "c10d"
+        if not (op.is_view or op._opname in _FREE):
+            self.counts.operators += 1
+        if op._opname in _READS:
+            self.counts.reads += 1
+        if op.namespace == "torchscatter":
+            self.counts.own += 1
+        if op.namespace == "c10d":
+            self.counts.collectives += 1
         return op(*args, **kwargs or {})
 
 

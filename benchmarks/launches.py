@@ -28,7 +28,8 @@ LAYERS = {
 
 def step(layer: nn.Module, x: Tensor) -> tuple[Tensor, Tensor]:
     """The output, and the gradient of a fixed random mix of it."""
-    x, probe = x.detach().requires_grad_(), torch.randn(x.shape, generator=torch.manual_seed(0))
+    x = x.detach().requires_grad_()
+    probe = torch.randn(x.shape, generator=torch.manual_seed(0))
     y = layer(x)
     return y.detach(), torch.autograd.grad(y, [x, *layer.parameters()], probe)[0]
 

@@ -81,12 +81,16 @@ def reference(x: np.ndarray) -> np.ndarray:
 
 def loosest(error_at: Callable[[float], float]) -> float:
     """The loosest tolerance, to a tenth of a decade, whose true error is within ``ERROR``."""
-    good, bad = -10.0, 1.0
+    good = -10.0
+    bad = 1.0
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         while bad - good > 0.1:
             middle = (good + bad) / 2
-            good, bad = (middle, bad) if error_at(10**middle) <= ERROR else (good, middle)
+            if error_at(10**middle) <= ERROR:
+                good = middle
+            else:
+                bad = middle
     if error_at(10**good) > ERROR:
         raise RuntimeError("A rival cannot reach the required error.")
     return 10**good

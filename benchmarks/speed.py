@@ -29,14 +29,15 @@ GRID = [
     (4096, 128, True),
 ]
 LAYER_GRID = [(256, 64), (4096, 64), (32_768, 64), (4096, 256)]
-LAYER_ROUNDS = 7  # short calls feel every change in the machine's load
+LAYER_ROUNDS = 7  # Short calls feel every change in the machine's load.
 
 
 def by_torch(function: Callable[..., Any]) -> Callable[..., Any]:
     """``function`` as on a machine without the compiled kernels."""
 
     def call(*args: Any, **named: Any) -> Any:
-        kernels, backend.EXTENSION = backend.EXTENSION, None
+        kernels = backend.EXTENSION
+        backend.EXTENSION = None
         try:
             return function(*args, **named)
         finally:
@@ -56,10 +57,12 @@ def label(n: int, p: int, cluster: bool = False) -> str:
 def forward(args: argparse.Namespace) -> None:
     columns = ["torchscatter", "statsmodels", "pyRiemann", "speed-up", "by the torch route"]
     header("Forward, float64, ms", ["case", *columns])
-    speed_ups, without_kernels = {}, []
+    speed_ups = {}
+    without_kernels = []
     for case in GRID:
         array = peers.sample(*case)
-        x, truth = torch.from_numpy(array), peers.reference(array)
+        x = torch.from_numpy(array)
+        truth = peers.reference(array)
         rivals = {
             "ours": peers.tuned(peers.ours, x, truth),
             "torch": peers.tuned(by_torch(peers.ours), x, truth),
@@ -69,7 +72,8 @@ def forward(args: argparse.Namespace) -> None:
         }
         ms = {name: 1e3 * seconds for name, seconds in race(rivals).items()}
         riemann = min(ms["pyriemann arrays"], ms["pyriemann tensors"])
-        speed_ups[label(*case)] = gain = min(riemann, ms["statsmodels"]) / ms["ours"]
+        gain = min(riemann, ms["statsmodels"]) / ms["ours"]
+        speed_ups[label(*case)] = gain
         without_kernels.append(gain * ms["ours"] / ms["torch"])
         row(label(*case), ms["ours"], ms["statsmodels"], riemann, gain, without_kernels[-1])
     means(speed_ups.values(), without_kernels)
@@ -162,20 +166,38 @@ def _layer_cases() -> Iterator[tuple[str, torch.Tensor, int | None]]:
 
 
 def layer(args: argparse.Namespace) -> None:
-    columns = ["batch", "IterNorm, ms", "default", "torch route", "steps=6"][
-        : 4 if args.device == "cpu" else 5
-    ]
+    columns = ["batch", "IterNorm, ms", "default", "torch route"]
+    if args.device != "cpu":
+        columns.append("steps=6")
     header(f"A training step on {args.device}, float32: time over IterNorm's", columns)
     for title, rows, group_size in _layer_cases():
-        x, p = rows.to(args.device).requires_grad_(), rows.shape[1]
-        modules = [
-            PlainWhitening(p),
-            *(ts.RobustScatter(p, group_size=group_size, steps=k) for k in (None, None, 6)),
-        ]
-        calls = [functools.partial(_train, m.to(x.device), x, torch.randn_like(x)) for m in modules]
-        calls[2] = by_torch(calls[2])
-        iternorm, *ours = race(dict(zip(columns[1:], calls, strict=False)), LAYER_ROUNDS).values()
+        x = rows.to(args.device).requires_grad_()
+        p = x.shape[1]
+        rivals = {
+            "IterNorm": _step(PlainWhitening(p), x),
+            "default": _step(ts.RobustScatter(p, group_size=group_size), x),
+            "torch route": by_torch(_step(ts.RobustScatter(p, group_size=group_size), x)),
+        }
+        if args.device != "cpu":
+            rivals["steps=6"] = _step(ts.RobustScatter(p, group_size=group_size, steps=6), x)
+        iternorm, *ours = race(rivals, args.rounds).values()
         row(title, 1e3 * iternorm, *(seconds / iternorm for seconds in ours))
+
+
+def growth(args: argparse.Namespace) -> None:
+    columns = ["layer", "50,000 rows, ms", "500,000 rows, ms", "ratio"]
+    header("A training step on 32 features, float32", columns)
+    large = torch.from_numpy(peers.sample(500_000, 32)).float()
+    for name, make in {"IterNorm": PlainWhitening, "default": ts.RobustScatter}.items():
+        rivals = {str(n): _step(make(32), large[:n].requires_grad_()) for n in (50_000, 500_000)}
+        few, many = race(rivals, args.rounds).values()
+        row(name, 1e3 * few, 1e3 * many, many / few)
+
+
+def _step(module: torch.nn.Module, x: torch.Tensor) -> Callable[[], None]:
+    """A forward and backward pass, with a fixed random gradient of the output."""
+    module.to(x.device)
+    return functools.partial(_train, module, x, torch.randn_like(module(x)))
 
 
 def _train(module: torch.nn.Module, x: torch.Tensor, probe: torch.Tensor) -> None:
@@ -184,36 +206,36 @@ def _train(module: torch.nn.Module, x: torch.Tensor, probe: torch.Tensor) -> Non
         torch.cuda.synchronize()
 
 
-def reweighting(_: argparse.Namespace) -> None:
+def reweighting(args: argparse.Namespace) -> None:
     columns = ["batch", "a layer that scores, over one that whitens", "reweight, over a plain fit"]
     header("Time with reweighting, float32", columns)
-    for n, p in (LAYER_GRID[k] for k in (0, 1, 3)):
+    for n, p in LAYER_GRID:
         x = torch.from_numpy(peers.sample(n, p)).float()
-        tracked, probe = x.clone().requires_grad_(), torch.randn_like(x)
-        scorer = ts.RobustScatter(p, "mahalanobis")
+        tracked = x.clone().requires_grad_()
         rivals = {
-            "score": functools.partial(_train, scorer, tracked, probe[:, 0]),
-            "whiten": functools.partial(_train, ts.RobustScatter(p), tracked, probe),
+            "score": _step(ts.RobustScatter(p, "mahalanobis"), tracked),
+            "whiten": _step(ts.RobustScatter(p), tracked),
             "reweight": functools.partial(ts.robust_scatter, x, reweight=True),
             "plain": functools.partial(ts.robust_scatter, x),
         }
-        score, whiten, reweight, plain = race(rivals, LAYER_ROUNDS).values()
+        score, whiten, reweight, plain = race(rivals, args.rounds).values()
         row(label(n, p), score / whiten, reweight / plain)
 
 
-def inference(_: argparse.Namespace) -> None:
-    header(
-        "Eval, float32: time over nn.Linear's", ["batch", "nn.Linear, ms", "clip=None", "default"]
-    )
+def inference(args: argparse.Namespace) -> None:
+    columns = ["batch", "nn.Linear, ms", "clip=None", "default", "torch route"]
+    header("Eval, float32: time over nn.Linear's", columns)
     for n, p in LAYER_GRID:
         x = torch.from_numpy(peers.sample(n, p)).float()
-        frozen = [
-            torch.nn.Linear(p, p),
-            *(ts.RobustScatter(p, clip=c).fit(x).eval() for c in (None, 0.999)),
-        ]
+        default = ts.RobustScatter(p).fit(x).eval()
+        rivals = {
+            "linear": functools.partial(torch.nn.Linear(p, p), x),
+            "clip=None": functools.partial(ts.RobustScatter(p, clip=None).fit(x).eval(), x),
+            "default": functools.partial(default, x),
+            "torch route": functools.partial(ts.use_backend("torch")(default), x),
+        }
         with torch.no_grad():
-            rivals = {str(k): functools.partial(module, x) for k, module in enumerate(frozen)}
-            linear, *ours = race(rivals, LAYER_ROUNDS).values()
+            linear, *ours = race(rivals, args.rounds).values()
         row(label(n, p), 1e3 * linear, *(seconds / linear for seconds in ours))
 
 
@@ -247,12 +269,13 @@ def _peak_memory(fit: Callable[[torch.Tensor], object]) -> float:
 
 
 def main() -> None:
-    tables = forward, batch, backward, layer, reweighting, inference, scaling
+    tables = forward, batch, backward, layer, growth, reweighting, inference, scaling
     parts = {part.__name__: part for part in tables}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
     parser.add_argument("--out", type=Path, default=Path("out"), help="where the plot goes")
     parser.add_argument("--device", default="cpu", help="for the layer")
+    parser.add_argument("--rounds", type=int, default=LAYER_ROUNDS, help="for the layer")
     args = parser.parse_args()
     print(f"torch {torch.__version__}, numpy {np.__version__}, {torch.get_num_threads()} threads")
     for name in args.only:

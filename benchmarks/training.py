@@ -27,7 +27,8 @@ def dataset(name: str) -> tuple[Data, Data]:
     """The training images and labels, and the test ones."""
     pixels, labels = mnist_data() if name == "MNIST" else load_digits(return_X_y=True)
     order = torch.randperm(len(labels), generator=torch.Generator().manual_seed(0))
-    side, training = (28, 31 * BATCH) if name == "MNIST" else (8, 16 * BATCH)
+    side = 28 if name == "MNIST" else 8
+    training = BATCH * (31 if name == "MNIST" else 16)
     x = torch.tensor(pixels / pixels.max()).float().view(-1, 1, side, side)[order]
     y = torch.tensor(labels)[order]
     test = slice(training, training + 1000)
@@ -86,7 +87,8 @@ NORMALISERS: dict[str, Normaliser] = {
 @torch.no_grad()
 def accuracies(model: nn.Module, test: Data) -> list[float]:
     """The percentage right in eval, and on the statistics of the test images."""
-    twin, (x, y) = copy.deepcopy(model), test
+    twin = copy.deepcopy(model)
+    x, y = test
     return [
         100 * (twin.train(mode)(x).argmax(1) == y).float().mean().item() for mode in (False, True)
     ]
@@ -95,7 +97,8 @@ def accuracies(model: nn.Module, test: Data) -> list[float]:
 def train(model: nn.Module, data: str, optimiser_name: str, epochs: int) -> Tensor:
     """Train in place, and give ``accuracies`` after each epoch."""
     (x, y), test = dataset(data)
-    optimiser, history = OPTIMISERS[optimiser_name](model.parameters()), []
+    optimiser = OPTIMISERS[optimiser_name](model.parameters())
+    history = []
     for _ in range(epochs):
         for batch in torch.randperm(len(x)).split(BATCH):
             optimiser.zero_grad()
@@ -134,10 +137,12 @@ def conversion(seeds: int) -> None:
         ["network", "before", "converted", "1 more epoch", "4 more", "4 more, not converted"],
     )
     for name in ("CNN", "MLP"):
-        task, runs = TASKS[name], []
+        task = TASKS[name]
+        runs = []
         for seed in range(seeds):
             torch.manual_seed(seed)
-            before = train(model := task.network(task.usual), task.data, "Adam", task.epochs)
+            model = task.network(task.usual)
+            before = train(model, task.data, "Adam", task.epochs)
             converted = ts.convert_batchnorm(copy.deepcopy(model))
             at_once = accuracies(converted, dataset(task.data)[1])[0]
             tuned, kept = (train(m, task.data, "Adam", 4)[:, 0] for m in (converted, model))

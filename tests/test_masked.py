@@ -1,5 +1,6 @@
 """``ts.masked``, against models that are given no padding or an explicit mask."""
 
+import concurrent.futures
 import copy
 import pickle
 
@@ -75,6 +76,33 @@ def test_padding_does_not_reach_the_real_tokens_of_a_transformer(norm_first, tra
 def test_checkpointing_finds_the_mask_after_the_block(reentrant, training):
     model = network().train(training)
     check_three_batches(model, lambda x: checkpoint(model, x, use_reentrant=reentrant))
+
+
+@pytest.mark.parametrize("inner", [False, True])
+@pytest.mark.parametrize("outer", [False, True])
+@pytest.mark.filterwarnings("ignore:None of the inputs have requires_grad")
+def test_so_does_a_checkpoint_within_another(outer, inner):
+    model = network()
+
+    def checkpointed(x):
+        return checkpoint(model, x, use_reentrant=inner)
+
+    check_three_batches(model, lambda x: checkpoint(checkpointed, x, use_reentrant=outer))
+
+
+def test_training_may_move_to_another_thread():
+    model = network()
+
+    def train(mask):
+        x, _ = batch(0)
+        with ts.masked(model, mask):
+            output = checkpoint(model, x, use_reentrant=True)
+        return gradients(model, [output], [x])[0], gradients(model, [explicit(model, x, mask)], [x])
+
+    for seed in range(2):
+        with concurrent.futures.ThreadPoolExecutor(1) as pool:
+            found, expected = pool.submit(train, batch(seed)[1]).result()
+        close(found, expected[0], 1e-9)
 
 
 @pytest.mark.parametrize("reentrant", [False, True])

@@ -30,7 +30,8 @@ _NAMES_BY_AXES = {
 }
 _SELECTION_NAMES_BY_AXES = {
     "bp": "jitter tie_step tie_share origin column_spread variances continuous",
-    "bn": "kept held_out",
+    "bpp": "covariance g_covariance",
+    "bn": "kept held_out scores g_scores",
     "b1": "share kept_count noise",
 }
 _DTYPES = {  # all others have the dtype of the rows

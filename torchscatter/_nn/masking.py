@@ -15,7 +15,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from .._runtime.autograd_order import next_node_number, running_node_number
+from .._runtime.autograd_order import (
+    after_running_pass,
+    next_node_number,
+    running_node_number,
+    running_pass_number,
+)
 from .._runtime.compat import is_exporting
 from .._runtime.inline import is_inline
 from .._runtime.operators import operator
@@ -37,6 +42,10 @@ class _Block:
         self.end_node: float = math.inf
         self.opened_under = running_node_number()  # Set if a checkpointed function opened it.
 
+    def made(self, node: int) -> bool:
+        """Whether the node of this number was made while the block was open."""
+        return self.first_node <= node < self.end_node
+
 
 class _Entry(NamedTuple):
     """What ``masked`` puts back at its end."""
@@ -55,6 +64,8 @@ class MaskSlot:
         self._open: list[_Block] = []
         self._ended: collections.deque[_Block] = collections.deque()
         self._forgotten_before = -math.inf
+        self._outer_pass: int | None = None  # The outermost backward pass that reruns the layer.
+        self._rerun_mask: Tensor | None = None  # The mask of its latest rerun.
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         return MaskSlot, ()
@@ -95,7 +106,10 @@ class MaskSlot:
 
     def _current(self) -> Tensor | None:
         node = None if self.key is None else running_node_number()
-        if node is None or (self._open and self._open[-1].opened_under == node):
+        if node is None:
+            self._outer_pass = None  # A backward pass that failed has not said that it ended.
+            return self.mask
+        if self._open and self._open[-1].opened_under == node:
             return self.mask
         return self._mask_of_node(node)
 
@@ -107,10 +121,21 @@ class MaskSlot:
                 "sooner, or pass the mask to the layer as an argument."
             )
         # Of nested blocks, the innermost one ends first, or was opened last.
-        for block in (*self._ended, *reversed(self._open)):
-            if block.first_node <= node < block.end_node:
-                return block.mask
-        return None
+        blocks = (*self._ended, *reversed(self._open))
+        block = next((block for block in blocks if block.made(node)), None)
+        running_pass = running_pass_number()
+        if self._outer_pass is None:
+            self._outer_pass = running_pass
+            after_running_pass(self._end_outer_pass)
+        if running_pass == self._outer_pass:
+            self._rerun_mask = None if block is None else block.mask
+            return self._rerun_mask
+        # This checkpoint lies within a reentrant one, and its nodes were made when that ran again.
+        return self._rerun_mask if block is None else block.mask
+
+    def _end_outer_pass(self) -> None:
+        self._outer_pass = None
+        self._rerun_mask = None
 
     def open(self, block: _Block) -> None:
         """Note that a block begins."""
@@ -118,6 +143,11 @@ class MaskSlot:
             _SLOTS[id(self)] = self
             with torch.inference_mode(False):
                 self.key = torch.tensor(id(self), device="cpu")
+        is_forward = block.opened_under is None
+        if is_forward and self._ended and block.first_node < self._ended[-1].end_node:
+            # Another thread has taken over, and its numbers start again from zero.
+            self._ended.clear()
+            self._forgotten_before = -math.inf
         self._open.append(block)
 
     def close(self, block: _Block) -> None:

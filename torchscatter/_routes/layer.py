@@ -23,6 +23,8 @@ from . import dead
 from .choice import choose_route
 from .layout import Frame, Layout
 from .native_fit import fit_natively
+from .native_reweighting import first_fit_of, reweight_natively
+from .native_scores import score_natively
 from .native_whitening import whiten_natively
 from .request import Output, Request, Statistics
 
@@ -32,10 +34,9 @@ def by_batch(
 ) -> tuple[Tensor, Statistics]:
     """Fit ``x``, and transform it by that fit."""
     with without_autocast(x):
-        if choose_route(x, (layout.groups, layout.size), request, output) == "native":
-            found = _by_kernels(x, layout, request, output)
-            if found is not None:
-                return found
+        found = None if torch.compiler.is_compiling() else _by_kernels(x, layout, request, output)
+        if found is not None:
+            return found
         result, statistics = _by_torch(layout.flatten(x), request, output)
     return _restore(result, x, layout, request.mask, output), statistics
 
@@ -75,22 +76,31 @@ def _by_kernels(
     x: Tensor, layout: Layout, request: Request, output: Output
 ) -> tuple[Tensor, Statistics] | None:
     """The native route of ``by_batch``, unless the kernels decline."""
+    shape = layout.groups, layout.size
+    if choose_route(x, shape, first_fit_of(request), output) != "native":
+        return None
     wide = cast(x, working_dtype(x.dtype))
     frame = Frame.of(wide, layout.dim, layout.groups)
-    fit = fit_natively(wide, frame, request, for_layer=True)
+    reweights = request.estimator.reweight
+    if reweights:
+        fit = reweight_natively(wide, frame, request)
+    else:
+        fit = fit_natively(wide, frame, request, for_layer=True)
     if fit is None:
         return None
     if dead.applies_to(request.estimator) and dead.has_any(fit.scatter, fit.ridge):
-        scatter, scale = dead.mended(fit.scatter, fit.scale, fit.ridge, scale_from_distances=True)
+        scatter, scale = dead.mended(fit.scatter, fit.scale, fit.ridge, not reweights)
         fit = fit._replace(scatter=scatter, scale=scale)
     covariance = fit.scatter.detach() * fit.scale.detach().unsqueeze(-1)
     statistics = Statistics(fit.location.detach(), covariance)
-    if output.scoring:
-        whitener = roots.whitener(fit.scatter, output.method)
-        scores = _transform(frame.tiling.unpack(fit.packed), whitener, output, fit.scale)
-        return _restore(scores, x, layout, request.mask, output), statistics
-    white = whiten_natively(fit, frame, request.mask, output)
-    return None if white is None else (cast(white, x.dtype), statistics)
+
+    if not output.scoring:
+        white = whiten_natively(fit, frame, request.mask, output)
+        return None if white is None else (cast(white, x.dtype), statistics)
+    scores = score_natively(fit.packed, fit.scatter, fit.scale, frame)
+    if scores is None:
+        return None
+    return _restore(scores, x, layout, request.mask, output), statistics
 
 
 def _by_torch(rows: Tensor, request: Request, output: Output) -> tuple[Tensor, Statistics]:

@@ -1,8 +1,10 @@
 """The numbers that autograd gives its nodes, in the order in which a thread makes them.
 
-Both interfaces are private to torch. Without them no backward pass is recognised, so a function
+These interfaces are private to torch. Without them no backward pass is recognised, so a function
 that activation checkpointing runs again sees only the ``masked`` blocks that are still open.
 """
+
+from collections.abc import Callable
 
 import torch
 
@@ -22,3 +24,16 @@ def running_node_number() -> int | None:
         return None if node is None else int(node._sequence_nr())
     except AttributeError:
         return None
+
+
+def running_pass_number() -> int:
+    """Which backward pass is running. A reentrant checkpoint starts one inside another."""
+    return int(getattr(torch._C, "_current_graph_task_id", lambda: -1)())
+
+
+def after_running_pass(callback: Callable[[], None]) -> None:
+    """Call ``callback`` when the running backward pass ends, or at once if torch cannot."""
+    try:
+        torch.autograd.Variable._execution_engine.queue_callback(callback)
+    except AttributeError:
+        callback()

@@ -4,6 +4,8 @@
 
 #include "columns.h"
 #include "fit_backward.h"
+#include "moments.h"
+#include "score.h"
 #include "select.h"
 #include "tails.h"
 #include "ties.h"
@@ -126,6 +128,10 @@ auto routine_named(const std::string& name) {
       {"ties", ties<T>},
       {"standardise", standardise<T>},
       {"fit_tails", fit_tails<T>},
+      {"moments", moments<T>},
+      {"moments_backward", moments_backward<T>},
+      {"score", score<T>},
+      {"score_backward", score_backward<T>},
       {"whiten", whiten<T>},
       {"whiten_backward", whiten_backward<T>}};
   return routines.at(name);
