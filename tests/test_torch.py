@@ -190,7 +190,8 @@ def test_weight_averaging():
         average.update_parameters(model)
     ts.update_running_stats([(batch, None) for batch in batches], average)
     layer = average.module[2]
-    expected = ts.robust_scatter(average.module[:2](batches), ridge=0.1).covariance.mean(0)
+    features = average.module[:2](batches)
+    expected = ts.robust_scatter(features, ridge=0.1, scale="smooth").covariance.mean(0)
     close(layer.running_covariance[0], expected, 1e-4)
     assert (layer.momentum, layer.training, average.module[3].num_batches_tracked) == (
         0.1,

@@ -4,11 +4,14 @@ A fit's ``scale`` is best kept apart from the whitener of its scatter. Every int
 its gradient is then near 1, whatever the size of the data.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from .._math.matmul import matmul
 from .._math.products import dot
+from .._runtime.inline import is_inline
 
 Affine = tuple[Tensor, Tensor] | None  # The weight, a row or a matrix for each fit, and the bias.
 Radius = Tensor | float | None
@@ -36,9 +39,7 @@ def whitened(
     if affine is None:
         return white
     weight, bias = affine
-    if _is_matrix(weight):
-        return matmul(white, weight) + bias
-    return torch.addcmul(bias, white, weight)
+    return (matmul(white, weight) if _is_matrix(weight) else white * weight) + bias
 
 
 def with_scale(whitener: Tensor, scale: Tensor | None) -> Tensor:
@@ -63,8 +64,15 @@ def _in_two_factors(
     centred: Tensor, whitener: Tensor, least_size: Tensor | float
 ) -> tuple[Tensor, Tensor]:
     """``centred @ whitener`` as a product: rows that are safe to square, and a size for each."""
-    sizes = centred.detach().abs().amax(-1, keepdim=True).clamp_min(least_size)
+    sizes = _peaks(centred.detach()).clamp_min(least_size)
     return matmul(centred / sizes, whitener), sizes
+
+
+def _peaks(rows: Tensor) -> Tensor:
+    """The largest size in each row. A GPU is faster with one operator, and the CPU with two."""
+    if is_inline():
+        return torch.linalg.vector_norm(rows, math.inf, -1, keepdim=True)
+    return rows.abs().amax(-1, keepdim=True)
 
 
 def _larger(one: Tensor, other: Tensor) -> Tensor:

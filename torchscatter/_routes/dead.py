@@ -4,7 +4,6 @@ A fit leaves such a feature only the tiny ridge as its variance. If it woke, run
 would amplify it hundreds of times. So it gets the mean variance, and the others are left white.
 """
 
-import torch
 from torch import Tensor
 
 from .._fit.ridge import weakness
@@ -36,11 +35,11 @@ def mended(
     variances = scatter.diagonal(0, 1, 2)
     deadness = _deadness(variances, ridge)
     if scale_from_distances:
-        lost = (deadness / variances).sum(1, keepdim=True) * ridge
-        scale = scale / torch.rsub(lost, 1, alpha=1 / (scatter.shape[-1] - _MEDIAN_OFFSET))
+        minus_share = ridge / (_MEDIAN_OFFSET - scatter.shape[-1])
+        scale = scale / (1 + (deadness / variances).sum(1, keepdim=True) * minus_share)
     return scatter + deadness.square().diag_embed(), scale  # The square makes the onset smooth.
 
 
 def _deadness(variances: Tensor, ridge: Tensor) -> Tensor:
-    """``(b, p)``: from 0 for an ordinary feature to 1 for a dead one."""
-    return weakness((variances - ridge) / (1 - ridge))
+    """``(b, p)``: from 0 for an ordinary feature to 1 for one that has only the ridge."""
+    return weakness(variances - ridge)
