@@ -217,6 +217,8 @@ def test_arrays_frames_lists_and_vmap_keep_the_imaginary_part():
         lambda x: ts.OutlierDetector().fit(x.numpy()),
         lambda x: ts.OutlierDetector().fit(pd.DataFrame(x.numpy())),
         lambda x: ts.OutlierDetector().fit(x.real)(x),
+        lambda x: ts.OutlierDetector().fit(x.real)(x.numpy()),
+        lambda x: ts.RobustScatter(3).fit(x.numpy()),
         lambda x: ts.audit(x),
         lambda x: ts.robust_scatter(x.real, center=x[0]),
         lambda x: ts.robust_scatter(x, alpha=x[0, 0]),

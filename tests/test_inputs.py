@@ -247,8 +247,6 @@ def test_the_layer_refuses_a_data_frame():
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        (rows(9, 3) * 1j, "complex"),
-        (rows(9, 3).numpy() * 1j, "complex"),
         (rows(9, 3).to_sparse(), "to_dense"),
         (sparse.csr_array(rows(9, 3)), "toarray"),
         ([["1", "2", "3"]] * 9, "must hold numbers"),

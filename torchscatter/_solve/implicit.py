@@ -92,7 +92,8 @@ class _Linearisation:
 
     def pull(self, g_scatter: Tensor) -> Tensor:
         """The transpose of ``push``, for a gradient that has been summed over the ranks."""
-        overlap = bmm(self.D.flatten(1).unsqueeze(1), g_scatter.flatten(1).unsqueeze(2))
+        b, p, _ = g_scatter.shape
+        overlap = bmm(self.D.reshape(b, 1, p * p), g_scatter.reshape(b, p * p, 1))
         return self.s.unsqueeze(-1) * g_scatter.addcmul(overlap, self.eye, value=-1)
 
 
