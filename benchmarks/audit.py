@@ -1,7 +1,8 @@
-"""The audit beside its peers: backdoors, wrong labels, and time."""
+"""The audit's search for backdoors beside its peers, and its cost."""
 
 import argparse
-import functools
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -12,11 +13,12 @@ from torch.nn.functional import normalize
 
 import torchscatter as ts
 
-from . import backdoors
-from .encoders import IMAGE_ENCODERS, TEXT_ENCODERS, features
 from .large_fits import table
 from .timing import cost, header, row
-from .wrong_labels import cleanlab_at_its_best, cleanlab_scores, noisy
+
+COLUMNS = 256
+CLASSES = 100
+COPIES = 1000  # near-duplicates in the table whose audit is timed
 
 
 def spectral_signature(x: Tensor) -> Tensor:
@@ -25,9 +27,26 @@ def spectral_signature(x: Tensor) -> Tensor:
     return (centred @ torch.linalg.svd(centred, full_matrices=False).Vh[0]).square()
 
 
+def tenth_neighbour(x: Tensor) -> Tensor:
+    """The distance to it. The nearest row is the row itself."""
+    return torch.cdist(normalize(x), normalize(x)).kthvalue(11).values
+
+
+def rank_of_crowd(crowds: list[ts.Crowd], attacked: Tensor) -> str:
+    """The rank and the strength of the first crowd that consists mostly of attacked rows."""
+    for rank, crowd in enumerate(crowds, 1):
+        if attacked[crowd.indices].double().mean() > 0.5:
+            return f"{rank} ({crowd.strength:.0f})"
+    return "none"
+
+
 def attacks(args: argparse.Namespace) -> None:
+    # The peers take seconds to import, which the processes that measure the cost should not pay.
+    from . import backdoors
+    from .cleaning import probabilities
+
     columns = ["attack", "images", "audit", "spectral signatures", "10th neighbour", "cleanlab"]
-    header("Average precision within the attacked class", [*columns, "place of its crowd"])
+    header("Average precision within the attacked class", [*columns, "rank of its crowd"])
     results = []
     for seed, counts in enumerate(backdoors.COUNTS):
         x, labels, attack = backdoors.poisoned(args.cifar, seed)
@@ -36,49 +55,58 @@ def attacks(args: argparse.Namespace) -> None:
             row("mean", "", *(f"{value:.2f}" for value in np.mean(results, 0)), "")
             print(f"\nCrowds without an attack: {[round(c.strength) for c in found.crowds]}")
             continue
-        doubts = torch.from_numpy(cleanlab_scores(x, labels, 1)[0])
+        # This is cleanlab's default score, the self-confidence.
+        confidence = probabilities(x, labels.numpy(), penalty=1)[np.arange(len(x)), labels]
         for k, kind in enumerate(backdoors.KINDS):
             own = labels == labels[attack == k][0]
-            neighbour = torch.cdist(*[normalize(x[own])] * 2).kthvalue(11).values
-            scores = found.crowd_scores[own], spectral_signature(x[own]), neighbour, doubts[own]
-            results.append([average_precision_score(attack[own] == k, some) for some in scores])
-            hits = (2 * (attack[c.indices] == k).sum() > len(c.indices) for c in found.crowds)
-            hit = next(
-                (f"{j + 1} ({found.crowds[j].strength:.0f})" for j, h in enumerate(hits) if h),
-                "none",
+            rivals = (
+                found.crowd_scores[own],
+                spectral_signature(x[own]),
+                tenth_neighbour(x[own]),
+                -confidence[own],
             )
-            row(kind, counts[k], *(f"{value:.2f}" for value in results[-1]), hit)
+            results.append([average_precision_score(attack[own] == k, some) for some in rivals])
+            precisions = (f"{value:.2f}" for value in results[-1])
+            row(kind, counts[k], *precisions, rank_of_crowd(found.crowds, attack == k))
 
 
-def labels(args: argparse.Namespace) -> None:
-    columns = ["encoder", "noise", "audit", "cleanlab", "audit, s", "cleanlab, s"]
-    header("20% wrong labels: average precision, and the time of cleanlab's best setting", columns)
-    for encoder, folder in (TEXT_ENCODERS[0], args.clinc), (IMAGE_ENCODERS[0], args.cifar):
-        found = features(encoder, folder)
-        x, truth, noises = noisy(found.train, found.train_labels)
-        for noise, given in noises.items():
-            scores = ts.audit(x, classes=given).label_scores
-            seconds = cost(functools.partial(ts.audit, x, classes=given))[0]
-            best, theirs = cleanlab_at_its_best(x, given, given != truth)
-            precisions = average_precision_score(given != truth, scores), best
-            row(encoder.split("/")[1], noise, *(f"{v:.3f}" for v in precisions), seconds, theirs)
+def measure(n: int) -> None:
+    """Print an audit's seconds, its extra memory over the input's, and the copies that it finds."""
+    x, classes = table(n, COLUMNS, CLASSES)
+    x[-COPIES:] = x[:COPIES] + 0.3 * x[:COPIES].std() * torch.randn(COPIES, COLUMNS)
+    results = []
+    seconds, peak = cost(lambda: results.append(ts.audit(x, classes=classes)))
+    duplicate_of = getattr(results[0], "duplicate_of", torch.full((n,), -1))  # An old one has none.
+    found = (duplicate_of[-COPIES:] == torch.arange(COPIES)).double().mean().item()
+    print(seconds, peak / x.nbytes, found)
 
 
-def speed(_: argparse.Namespace) -> None:
-    header("512 columns, 100 classes", ["rows", "fit, s", "audit, s"])
-    for n in (20_000, 50_000, 200_000):
-        x, classes = table(n, 512, 100)
-        calls = ts.OutlierDetector(normalize=True).fit, ts.audit
-        row(f"{n:,}", *(cost(functools.partial(call, x, classes=classes))[0] for call in calls))
+def speed(args: argparse.Namespace) -> None:
+    columns = ["checkout", "rows", "seconds", "memory / input", "near-duplicates found"]
+    header(f"{COLUMNS} columns, {CLASSES} classes", columns)
+    checkouts = {"this": Path(__file__).parent.parent}
+    if args.against is not None:
+        checkouts["other"] = args.against
+    for name, folder in checkouts.items():
+        for n in args.rows:
+            program = (
+                f"import sys; sys.path.insert(0, {str(folder)!r}); import torchscatter; "
+                f"sys.path.pop(0); from benchmarks.audit import measure; measure({n})"
+            )
+            output = subprocess.check_output([sys.executable, "-c", program])
+            row(name, f"{n:,}", *map(float, output.split()))
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (attacks, labels, speed)}
+    parts = {part.__name__: part for part in (attacks, speed)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
-    parser.add_argument("--clinc", type=Path, required=True, help="the folder of data_full.json")
-    parser.add_argument("--cifar", type=Path, required=True, help="the folder of images.zip")
+    parser.add_argument("--cifar", type=Path, help="the folder of images.zip")
+    parser.add_argument("--rows", type=int, nargs="+", default=[100_000, 1_000_000])
+    parser.add_argument("--against", type=Path, help="another checkout, with its kernels built")
     args = parser.parse_args()
+    if "attacks" in args.only and args.cifar is None:
+        parser.error("the part 'attacks' needs --cifar")
     for name in args.only:
         parts[name](args)
 

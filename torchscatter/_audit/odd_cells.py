@@ -18,7 +18,7 @@ _CELLS = 3  # of a row; as many as fit on a card
 
 def odd_cells(found: "Audit", scored: Scored) -> OddCells | None:
     """They are taken at once, since the table may change. The cells of features say nothing."""
-    if scored.fitted_model != "table":
+    if scored.is_embedding:
         return None
     wanted = findings.in_groups(found, ~found.keep) | (findings.crowd_of(found) >= 0)
     for rows in layout.ordinary_rows(found):

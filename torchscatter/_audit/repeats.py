@@ -76,7 +76,7 @@ def find_repeats(
     if scored.labelling is not None:
         classes = scored.labelling.given.to(device)[usable]
     near = search == "near"
-    if search == "auto" and scored.fitted_model == "embedding":
+    if search == "auto" and scored.is_embedding:
         near = len(read(scored.rows.order[:_PROBES]).unique()) > _FEW_VALUES
     if near:
         first = group_features(read, classes, report)

@@ -40,9 +40,11 @@ def audit(
     It is a screen, which says where to look: it cannot prove that data is clean.
 
     Args:
-        x: Features or a table: a tensor, an array, a memory map or a frame. A row that is not
-            finite is flagged, with an infinite score, and takes no other part.
-        classes: One whole number or string a row.
+        x: Features or a table: a tensor, an array, a memory map, a frame, or a loader or other
+            iterable of batches. A row that is not finite is flagged, with an infinite score, and
+            takes no other part.
+        classes: One whole number or string a row. With batches it may instead say where they hold
+            their labels: a position, a key, a column, or a function of the batch.
         detector: Gives the options, and is left as it is. By default rows are normalised if
             they look like an embedding.
         split: One name a row, such as ``"train"`` or ``"test"``. The training split is
@@ -84,11 +86,11 @@ def audit(
     given = None if labelling is None else labels.at(labelling.names, labelling.given)
     verdicts = judge_labels(scored)
 
-    index = copy_of(index_of(x))
+    index = copy_of(index_of(scored.source.given))
     origin = Origin(
         false_alarm_rate=float(scored.false_alarm_rate),
         fitted_model=scored.fitted_model,
-        library=library_of(x),
+        library=library_of(scored.source.given),
         index=index,
         fingerprint=fingerprint(len(scored.scores), index, given),
         near_duplicates=repeats.near,

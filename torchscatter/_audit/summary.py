@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from .result import Audit, Crowd
 
 _NAMED = 3  # rows or crowds in a line
+_SURE = 0.8  # If a smaller share of the marked labels is expected to be wrong, the summary warns.
 
 
 class Tally(NamedTuple):
@@ -64,7 +65,7 @@ def lines(found: "Audit") -> list[str]:
     result.append(_duplicates(found))
     if classes > 1:
         wrong = findings.ranked(findings.doubts(found), found.wrong_labels)
-        result.append(f"Wrong labels: {_leaders(found, wrong)}.")
+        result.append(f"Wrong labels: {_leaders(found, wrong)}.{_label_caveat(found)}")
     result += _crowds(found)
     result.append(f'The rows were scored by the detector\'s "{found.fitted_model}" model.')
     return result
@@ -98,6 +99,17 @@ def _outcome(found: "Audit") -> str:
         relabelled = int((found._decisions == Decision.RELABEL).sum())
         line += f" A review decided on {counted(reviewed, 'row')}, and relabelled {relabelled:,}."
     return line
+
+
+def _label_caveat(found: "Audit") -> str:
+    """Where classes overlap, even the best cut marks many right labels. Say so."""
+    chances = found._origin.wrong_label_chances
+    if chances is None or not found.wrong_labels.any():
+        return ""
+    precision = chances[found.wrong_labels].mean().item()
+    if precision >= _SURE:
+        return ""
+    return f" The classes overlap, so expect only about {precision:.0%} of these to be wrong."
 
 
 def _leaks(found: "Audit") -> str:

@@ -1,4 +1,4 @@
-r"""Decide which labels are wrong, from class probabilities that were fitted without the row.
+"""Decide which labels are wrong, from class probabilities that were fitted without the row.
 
 That another class is likelier says little: where classes overlap, it is so for many right labels.
 So the given label is taken to be a noisy copy of the true class,
@@ -29,7 +29,7 @@ _STEPS = 25  # of expectation-maximisation
 _FIRST_ERROR_RATE = 0.1
 _MOST_ERROR_RATE = 0.45  # If most labels were wrong, the classes would have other names.
 _FITTED_ROWS = 10_000  # from which the sharpness and the smoothing are chosen
-_LEAST_CHANCE = 0.25  # Even where errors are hard to find, 1 marked label in 4 should be wrong.
+_LEAST_CHANCE = 0.1  # On clean labels any cut has an F1 near zero, and a lower one only adds noise.
 
 
 class LabelVerdicts(NamedTuple):
@@ -52,10 +52,9 @@ def judge_labels(scored: Scored) -> LabelVerdicts:
     if labelling is None or len(scored.members) < 2:
         return LabelVerdicts(wrong=torch.zeros_like(scored.flags), chances=None)
     rows = scored.usable
-    margins = labelling.scores[rows]
-    log_probabilities = torch.stack([torch.zeros_like(margins), margins], 1).log_softmax(1)
-    candidates = torch.arange(2, device="cpu").expand(len(rows), 2)
-    chances = error_chances(log_probabilities, candidates, classes=2)
+    chances = error_chances(
+        labelling.log_probabilities[rows], labelling.candidates[rows], len(scored.members)
+    )
     chances = scored.for_all_rows(chances, 0)
     wrong = (chances > best_threshold(chances)) & (labelling.suggested != labelling.given)
     return LabelVerdicts(wrong=wrong, chances=chances)
@@ -67,7 +66,7 @@ def error_chances(log_probabilities: Tensor, candidates: Tensor, classes: int) -
     Args:
         log_probabilities: ``(n, m)``: the held-out ones of the ``candidates``.
         candidates: ``(n, m)``: each row's given class, and then the likeliest others.
-        classes: How many there are. Those that are not candidates share the rest evenly.
+        classes: How many there are in all.
     """
     sample = shuffled(torch.arange(len(candidates), device=candidates.device))[:_FITTED_ROWS]
 
@@ -96,10 +95,9 @@ def _sharpened(log_probabilities: Tensor, sharpness: float, classes: int) -> Ten
     left_out = classes - log_probabilities.shape[1]
     log_rest = torch.full_like(log_probabilities[:, :1], -math.inf)
     if left_out > 0:
-        rest = (1 - log_probabilities.exp().sum(1, keepdim=True)).clamp_min(0)
-        # None is likelier than the last candidate. That bound also removes rounding errors.
-        log_each = (rest / left_out).log().minimum(log_probabilities[:, -1:])
-        log_rest = sharpness * log_each + math.log(left_out)
+        # The j-th class after the last candidate is taken to have about 1 / j of its probability.
+        # Without this mass, flat probabilities would seem to explain any label.
+        log_rest = sharpness * log_probabilities[:, -1:] + math.log(math.log1p(left_out))
     return torch.cat([sharpness * log_probabilities, log_rest], 1).softmax(1)
 
 
