@@ -169,6 +169,37 @@ def test_a_state_of_format_3_keeps_its_pooling_until_a_refit(layer):
     close(scoring.scored_model(model)(batch).scores, scoring.detector(features), 1e-5)
 
 
+class Annotated(lightning.LightningModule):
+    """Prediction passes an object that no trial may pass again, and training does not."""
+
+    def __init__(self):
+        super().__init__()
+        self.linear = nn.Linear(3, 4)
+
+    def forward(self, x, mask, cache=None):
+        return self.linear(x)
+
+    def training_step(self, batch):
+        return self.linear(batch["x"]).square().mean()
+
+    def predict_step(self, batch):
+        return self(batch["x"], batch["mask"], cache=object())
+
+    def configure_optimizers(self):
+        return torch.optim.SGD(self.parameters(), 0.01)
+
+
+def test_a_mask_that_training_has_checked_needs_no_trial_in_another_call():
+    real = torch.arange(6) < torch.randint(2, 7, (80, 1))
+    data = DataLoader([{"x": torch.randn(80, 6, 3), "mask": real}], None)
+    model = Annotated()
+    scoring = OutlierScoring("linear")
+    trainer(scoring).fit(model, data)
+    trainer(scoring).predict(model, data)
+    features = (model.linear(data.dataset[0]["x"]) * real[..., None]).sum(1) / real.sum(1, True)
+    close(scoring.scores, scoring.detector(features), 1e-4)
+
+
 class WithoutForward(Classifier):
     forward = lightning.LightningModule.forward
 

@@ -3,8 +3,11 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Iterator, Mapping, MutableMapping, Sized
+from pathlib import PurePath
+from types import NoneType
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.utils.rnn import PackedSequence
@@ -117,7 +120,18 @@ def tensors_in(nest: object) -> list[Tensor]:
 
 def is_plain(nest: object) -> bool:
     """Return whether the nest holds only data, and no object with a state, such as a cache."""
-    plain = Tensor, PackedSequence, int, float, str, type(None)
+    plain = (
+        Tensor,
+        PackedSequence,
+        np.ndarray,
+        np.generic,
+        PurePath,
+        int,
+        float,
+        str,
+        bytes,
+        NoneType,
+    )
     return all(isinstance(leaf, plain) for leaf in named_leaves(nest).values())
 
 

@@ -233,6 +233,14 @@ def is_padding_mask(source: MaskSource, capture: Capture, count: int) -> bool:
     return bool(is_binary and (runs == 1).all())
 
 
+def is_same_mask(source: MaskSource, other: MaskSource, capture: Capture) -> bool:
+    """Return whether two sources read one tensor in one way, as when a call passes its mask on."""
+    if source == other:
+        return True
+    is_same_tensor = source.tensor_in(capture) is other.tensor_in(capture)
+    return is_same_tensor and source._replace(call=other.call, path=other.path) == other
+
+
 def shows_padding(source: MaskSource, capture: Capture, count: int) -> bool:
     """Return whether the source is a mask of ``count`` samples, and marks some padding."""
     tensor = source.tensor_in(capture)

@@ -159,7 +159,12 @@ class Reader:
         if capture.output.lengths is not None:
             return False  # The output itself tells its real positions.
         sources = self._sources(recipe, capture, place)
-        new = [source for source in sources if source not in recipe.examined]
+        known = [source for source in sources if source in recipe.examined]
+        new = [
+            source
+            for source in sources
+            if not any(masks.is_same_mask(source, other, capture) for other in known)
+        ]
         if not new:
             return False
         count = len(recipe.layout.arrange(capture, samples.number))
