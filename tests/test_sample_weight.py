@@ -350,3 +350,17 @@ def test_a_row_with_nearly_all_the_weight_is_the_centre_of_the_others(rest, back
     same(est, expected, 1e-3)
     gradients = (torch.autograd.grad(e.covariance.sum(), weights)[0] for e in (est, expected))
     close(*gradients, 1e-2)
+
+
+@pytest.mark.parametrize("center", ["median", None])
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_the_scale_of_few_effective_rows_is_the_same_on_every_route(is_complex, center):
+    x = rows(2, 60, 8)
+    if is_complex:
+        x = torch.complex(x, rows(2, 60, 8, seed=1))
+    weights = torch.tensor([[0.75], [1]]).double() ** torch.arange(60)
+    fit = functools.partial(ts.robust_scatter, sample_weight=weights, center=center)
+    with ts.use_backend("torch"):
+        expected = fit(x).scale
+    close(fit(x).scale, expected, 1e-8)
+    close(fit(x.requires_grad_()).scale, expected, 1e-8)

@@ -27,6 +27,7 @@ SCALES = ("median", "smooth")
 # of wide data would be within a width of the middle.
 _LEAST_WIDTH = 0.1
 _QUADRATURE_POINTS = 4096
+_ALL_RIDGE = 0.999  # With this share of the scatter as ridge, the rows have no say in the shape.
 
 
 class Scale(NamedTuple):
@@ -111,8 +112,7 @@ def few_rows_scale(
     scatter = scatter.double()
     ridge = ridge.double()
     mean_variance = trace(scatter) / p
-    # With a ridge that is the whole scatter, the rows have no say in the shape.
-    applies = (rows < 2 * p) & (ridge < 0.999 * mean_variance)
+    applies = (rows < 2 * p) & (ridge < _ALL_RIDGE * mean_variance)
     filled = 1 - ridge * trace(differentiable_inverse(scatter)) / p
     share = filled / (1 - ridge / mean_variance).where(applies, 1)
     share = share.where(applies, 1).clamp_min(1 / p)

@@ -24,7 +24,7 @@ _NAMES_BY_AXES = {
     ),
     "b1": (
         "alpha scale ridge slope load squares residual n_iter g_alpha g_scale "
-        "g_ridge g_used_ridge ridges rows"
+        "g_ridge g_used_ridge ridges rows true_scale"
     ),
     "b": "status",
 }

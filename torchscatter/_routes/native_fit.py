@@ -35,9 +35,10 @@ class NativeFit(NamedTuple):
     scale: Tensor  # (b, 1)
     weights: Any  # (b, n), if they were asked for
     packed: Any  # the centred rows, if they were asked for or a gradient needs them
-    ridge: Tensor  # (b, 1), as are the three below
+    ridge: Tensor  # (b, 1), as are the four below
     n_iter: Tensor
     rows: Tensor  # how many count, or their effective number; it has no gradient
+    true_scale: Any  # by ``few_rows_scale``, and without a gradient; a layer gets none
     alpha: Tensor
 
     @property
@@ -126,10 +127,10 @@ def _fit(
     packed = frame.new_packed() if keep_rows else None
     least, most = scale_range(request.solver.dtype)
     ridge = request.estimator.ridge
-    location, scatter, scale, used_ridge, n_iter, rows, *weights = run(
+    location, scatter, scale, used_ridge, n_iter, rows, *of_estimate = run(
         "fit",
         frame,
-        "location scatter scale ridge n_iter rows" + ("" if for_layer else " weights"),
+        "location scatter scale ridge n_iter rows" + ("" if for_layer else " weights true_scale"),
         {"packed": packed, "weights": None},
         x=frame.view(inputs.x),
         center=inputs.center,
@@ -141,8 +142,8 @@ def _fit(
         most_scale=most,
         **_options(request, frame, inputs),
     )
-    row_weights = None if for_layer else weights[0]
-    return location, scatter, scale, row_weights, packed, used_ridge, n_iter, rows
+    row_weights, true_scale = of_estimate or (None, None)
+    return location, scatter, scale, row_weights, packed, used_ridge, n_iter, rows, true_scale
 
 
 class _Fit(torch.autograd.Function):
@@ -152,7 +153,7 @@ class _Fit(torch.autograd.Function):
     ) -> tuple[Any, ...]:
         inputs = _Inputs(*tensors)
         results = _fit(inputs, frame, request, for_layer, keep_rows=True)
-        location, scatter, scale, _, packed, ridge, n_iter, rows = results
+        location, scatter, scale, _, packed, ridge, *constants = results
         estimator = request.estimator
         ctx.ridge_follows_weights = (
             estimator.ridge is None and not estimator.training and inputs.sample_weight is not None
@@ -167,10 +168,9 @@ class _Fit(torch.autograd.Function):
             sample_weight=None,
         )
         ctx.set_materialize_grads(False)
-        if ctx.ridge_follows_weights or inputs.ridge is not None:
-            ctx.mark_non_differentiable(n_iter, rows)
-        else:
-            ctx.mark_non_differentiable(n_iter, rows, ridge)
+        if not ctx.ridge_follows_weights and inputs.ridge is None:
+            constants.append(ridge)
+        ctx.mark_non_differentiable(*(t for t in constants if t is not None))
         ctx.save_for_backward(request.mask, location, scatter, scale, packed, ridge, *tensors[1:])
         return results
 

@@ -136,6 +136,8 @@ class Problem:
     def with_true_scale(self, fit: _Fit, rows: Tensor | None = None) -> _Fit:
         """The fit with ``few_rows_scale``. ``rows`` is that of its sample, unless it is native."""
         if isinstance(fit, NativeFit):
+            if not fit.scale.requires_grad:
+                return replace(fit, scale=fit.true_scale)
             if min(fit.rows.view(-1).tolist()) >= 2 * self.p:
                 return fit
             rows = fit.rows

@@ -232,7 +232,11 @@ Status fit(const Call& call, const Team& team, Index k) {
   *call.of_fit<T>("rows", k) = static_cast<T>(counted);
   *call.of_fit<std::int64_t>("n_iter", k) = solution.outcome.n_iter;
   T* weights = call.of_fit<T>("weights", k);
-  if (weights)
-    write_row_weights(sample, distances, rows.n, unit > 0 ? unit * unit : scale, weights);
+  if (!weights) return kConverged;  // A layer needs nothing more.
+  write_row_weights(sample, distances, rows.n, unit > 0 ? unit * unit : scale, weights);
+  const double centre_rows = call.integer("find_median") ? copies : 0;
+  const double factor =
+      few_rows_factor(team, solution.scatter, solution.ridge, counted, centre_rows);
+  *call.of_fit<T>("true_scale", k) = static_cast<T>(scale * factor);
   return kConverged;
 }

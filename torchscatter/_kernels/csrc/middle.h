@@ -32,6 +32,7 @@ Selected<T> select_by_mass(const T* values, const T* mass, Index n, double targe
     n = count;
   };
   keep([](T, T own) { return own > 0; });
+  if (n == 0) return {std::numeric_limits<T>::quiet_NaN(), 0};
   std::uint64_t random = 1;
   const auto pick = [&] {
     random = random * 6364136223846793005u + 1442695040888963407u;  // Knuth's generator

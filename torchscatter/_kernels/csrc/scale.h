@@ -109,3 +109,14 @@ class Typical {
   bool weighted_;
   T width_;
 };
+
+// What few_rows_scale of _fit/scale.py multiplies the scale by, for a scatter of trace p.
+inline double few_rows_factor(const Team& team, const Square& scatter, double ridge, double rows,
+                              double centre_rows) {
+  const double p = scatter.p;
+  constexpr double kAllRidge = 0.999;  // From here on the rows have no say in the shape.
+  if (rows >= 2 * p || ridge >= kAllRidge) return 1;
+  const double inverse_trace = total(Cholesky(team, scatter).precisions().get(), scatter.p);
+  const double share = larger((1 - ridge * inverse_trace / p) / (1 - ridge), 1 / p);
+  return (1 + centre_rows * (1 - share) / larger(rows - centre_rows, 1.0)) / share;
+}
