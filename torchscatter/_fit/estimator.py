@@ -70,8 +70,9 @@ def solve(
         terms = replace(terms, gain=terms.gain * exists)
     equation = _equation(sample, terms, solvable)
     start = _start(sample, equation.ridge, solver)
+    in_training = sample.signs is not None  # Only a training layer's automatic ridge needs them.
     scatter, distances, residual, n_iter = solve_equation(
-        sample.directions, sample.off_centre, equation, start, solver
+        sample.directions, sample.off_centre, equation, start, solver, weak_directions=in_training
     )
     variance, error = fitted_scale(sample, distances, scale, solver)
     residual = residual.maximum(sample.residual)

@@ -122,7 +122,7 @@ def linear_solve(
         return rhs.clone()
     if tol == 0:  # Only graphs exported up to release 0.3 ask for fixed steps in this way.
         system = (rhs, gain, left, right, spread, collect, natural)
-        return linear_solve_in_steps(*system, max_iter, chebyshev.SCATTER_RATE, group)
+        return linear_solve_in_steps(*system, max_iter, chebyshev.USUAL_RATE, group)
     if compiled.serves(left, group):
         terms = {"rhs": rhs, "gain": gain, "spread": spread, "collect": collect, "natural": natural}
         found = compiled.adjoint(left, right, adjoint_tol(tol), max_iter, **terms)

@@ -5,13 +5,13 @@ from collections.abc import Iterator
 
 _CYCLE = 5  # a longer cycle has steps so long that a nonlinear map overshoots
 # The slowest rate on most data is 1 - alpha, here at the default. Many equal rows reach it.
-SCATTER_RATE = 0.7
-# Along a direction of little variance the rate is nearer to 1. The adjoint equation is linear, so
-# it can take the longer steps that this calls for. The value was tuned on a CNN's features.
-ADJOINT_RATE = 0.8
+USUAL_RATE = 0.7
+# Along a direction of little variance, as a layer meets in training, the rate is nearer to 1. Only
+# the adjoint equation, being linear, can take such long steps. The value suits a CNN's features.
+WEAK_RATE = 0.8
 
 
-def lengths(count: int, rate: float = SCATTER_RATE) -> Iterator[float | None]:
+def lengths(count: int, rate: float = USUAL_RATE) -> Iterator[float | None]:
     """Chebyshev's lengths for ``count`` steps of a fixed-point iteration. ``None`` is a plain step.
 
     If a plain step multiplies each part of the error by 0 to ``rate``, these leave the least of

@@ -50,10 +50,14 @@ def solve_equation(
     equation: Equation,
     start: Tensor | None,
     solver: SolverOptions,
+    weak_directions: bool = False,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The scatter, the distances, the residual and the number of steps."""
+    """The scatter, the distances, the residual and the number of steps.
+
+    If the rows may have ``weak_directions``, a gradient in fixed steps takes longer ones.
+    """
     *terms, normalize = equation  # torch 2.6 cannot compile a slice of a named tuple
-    stop = solver.stop if solver.steps is None else "steps"
+    stop = "long_steps" if weak_directions and solver.steps is not None else solver.stop
     arguments: Any = *terms, start, normalize, stop, *limits(solver)
     return _fixed_point(directions, active, *arguments, group=solver.group)  # type: ignore[misc]
 
@@ -88,7 +92,7 @@ def _fixed_point(
 
     ``stop`` is ``"relative"``, the root mean square change in the unknown, or one of the paper's
     rules, which take plain steps: ``"scatter"``, or ``"either"`` of scatter and shrunk precision.
-    With a ``tol`` of 0 it is ``"steps"``, but for graphs exported up to release 0.3.
+    With a ``tol`` of 0 nothing stops early, and ``"long_steps"`` is a hint for the derivatives.
     """
     if directions.shape[0] == 0:
         return _fake(directions)  # type: ignore[return-value]

@@ -25,7 +25,7 @@ from .._math.products import combine, dot, gram, identity, quadratic, symmetric,
 from .._math.roots import inverse
 from .._runtime import ranks
 from .adjoint import linear_solve, linear_solve_in_steps
-from .chebyshev import ADJOINT_RATE
+from .chebyshev import USUAL_RATE, WEAK_RATE
 from .stopping import has_solution
 
 
@@ -70,8 +70,9 @@ class _Linearisation:
             system = (rhs, gain, at.directions, self.y, minus_ones, self.b, natural)
         else:
             system = (rhs, gain, self.y, at.directions, self.b, minus_ones, natural)
-        if at.stop == "steps":
-            return linear_solve_in_steps(*system, at.max_iter, ADJOINT_RATE, at.group)
+        if at.tol == 0:
+            rate = WEAK_RATE if at.stop == "long_steps" else USUAL_RATE
+            return linear_solve_in_steps(*system, at.max_iter, rate, at.group)
         return linear_solve(*system, at.tol, at.max_iter, at.group)
 
     def push(self, d_sum: Tensor) -> Tensor:
