@@ -125,18 +125,12 @@ class RobustScatter(StoredOptions, FilledWhenPretrained, RunningStatistics):
     """
 
     output: str
-    method: str
+    dim: int
     clip: float | None
     momentum: float | None
-    dim: int
     ridge: float | str
-    data_scale: float | str
-    reweight: bool | None
-    scale: str | None
     tol: float | None
     max_iter: int
-    steps: int | None
-    center: Tensor | str | None
     given_alpha: Tensor | float | str
     clip_factor: Tensor
     # TransformerEncoderLayer runs a fused LayerNorm in place of two norms of equal eps.

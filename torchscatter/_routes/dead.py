@@ -6,7 +6,7 @@ would amplify it hundreds of times. So it gets the mean variance, and the others
 
 from torch import Tensor
 
-from .._fit.ridge import weakness
+from .._fit.ridge import constants, weakness
 from .._fit.robust import EstimatorOptions
 
 # The median of chi-square is about this much under its degrees of freedom: 0.55 for one degree,
@@ -20,8 +20,12 @@ def applies_to(estimator: EstimatorOptions) -> bool:
 
 
 def has_any(scatter: Tensor, ridge: Tensor) -> bool:
-    """Whether ``mended`` would change anything. This synchronises with the host."""
-    return bool(_deadness(scatter.detach().diagonal(0, 1, 2), ridge).any())
+    """Whether ``mended`` would change anything, for plain tensors on the CPU.
+
+    Most batches have none, and on so few numbers NumPy finds that out sooner than torch.
+    """
+    variances = scatter.detach().numpy().diagonal(0, 1, 2) - ridge.detach().numpy()
+    return bool(variances.min() < constants(scatter.shape[-1])["ridge_from"])
 
 
 def mended(
@@ -33,13 +37,9 @@ def mended(
     feature adds nothing to them as far as its variance is only the ridge.
     """
     variances = scatter.diagonal(0, 1, 2)
-    deadness = _deadness(variances, ridge)
+    deadness = weakness(variances - ridge)  # From 0 for an ordinary feature to 1 for a dead one.
     if scale_from_distances:
-        minus_share = ridge / (_MEDIAN_OFFSET - scatter.shape[-1])
-        scale = scale / (1 + (deadness / variances).sum(1, keepdim=True) * minus_share)
+        # Such a feature changes the median distance by this share, per unit of its precision.
+        change = ridge / (_MEDIAN_OFFSET - scatter.shape[-1])
+        scale = scale / (1 + (deadness / variances).sum(1, keepdim=True) * change)
     return scatter + deadness.square().diag_embed(), scale  # The square makes the onset smooth.
-
-
-def _deadness(variances: Tensor, ridge: Tensor) -> Tensor:
-    """``(b, p)``: from 0 for an ordinary feature to 1 for one that has only the ridge."""
-    return weakness(variances - ridge)

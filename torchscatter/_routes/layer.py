@@ -119,7 +119,7 @@ def _by_torch(rows: Tensor, request: Request, output: Output) -> tuple[Tensor, S
     result = _transform(_centred(rows, fit.location, counted), whitener, output, fit.scale)
     # NaN is added last, so that a loss which skips the bad rows has finite gradients.
     marks = torch.where(counted, 0, math.nan)
-    result = result.add_(marks if output.scoring else marks.unsqueeze(-1))
+    result = result + (marks if output.scoring else marks.unsqueeze(-1))
     return result, statistics_of(replace(found, fit=fit), request.solver)
 
 
