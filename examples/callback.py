@@ -14,15 +14,21 @@ from torch.utils.data import DataLoader, TensorDataset
 import torchscatter as ts
 from torchscatter.lightning import OutlierScoring
 
-KNOWN, SHOWN = 6, 16
+KNOWN = 6  # The digits below this one are trained on.
+SHOWN = 16  # Images in each row of the figure.
 
 
 class Classifier(lightning.LightningModule):
     def __init__(self) -> None:
         super().__init__()
         self.backbone = nn.Sequential(
-            *(nn.Conv2d(1, 16, 3, 2), nn.ReLU(), nn.Conv2d(16, 32, 3, 2), nn.ReLU()),
-            *(nn.Flatten(), nn.Linear(32 * 36, 64), nn.ReLU()),
+            nn.Conv2d(1, 16, kernel_size=3, stride=2),
+            nn.ReLU(),
+            nn.Conv2d(16, 32, kernel_size=3, stride=2),
+            nn.ReLU(),
+            nn.Flatten(),
+            nn.Linear(32 * 6 * 6, 64),
+            nn.ReLU(),
         )
         self.head = nn.Linear(64, KNOWN)
 
@@ -51,14 +57,19 @@ def main() -> None:
 
     torch.manual_seed(0)
     pixels, digits = (torch.tensor(array) for array in mnist_data())
-    images, order = pixels.float().view(-1, 1, 28, 28) / 255, torch.randperm(len(digits))
-    train, test = order[:3500][digits[order[:3500]] < KNOWN], order[3500:]
-    wrong = torch.rand(len(train)) < 0.1
-    labels = (digits[train] + wrong * torch.randint(1, KNOWN, wrong.shape)) % KNOWN
-    batches = DataLoader(TensorDataset(images[train], labels), 64, shuffle=True)
+    images = pixels.float().view(-1, 1, 28, 28) / 255
+    train, test = torch.randperm(len(digits)).split(3500)
+    train = train[digits[train] < KNOWN]
 
+    # Move a tenth of the labels to another of the known digits.
+    wrong = torch.rand(len(train)) < 0.1
+    moved = (digits[train] + torch.randint(1, KNOWN, wrong.shape)) % KNOWN
+    labels = torch.where(wrong, moved, digits[train])
+    batches = DataLoader(TensorDataset(images[train], labels), batch_size=64, shuffle=True)
+
+    model = Classifier()
     detector = ts.OutlierDetector(false_alarm_rate=0.05, normalize=True)
-    model, scoring = Classifier(), OutlierScoring("backbone", classes=1, detector=detector)
+    scoring = OutlierScoring("backbone", classes=1, detector=detector)
     quiet = {"logger": False, "enable_progress_bar": False, "enable_checkpointing": False}
     trainer = lightning.Trainer(max_epochs=args.epochs, devices=1, callbacks=[scoring], **quiet)
     trainer.fit(model, batches)
@@ -66,19 +77,22 @@ def main() -> None:
     suspects, _ = scoring.mislabelled(model, batches)
     count = int(wrong.sum())
     print(f"Of the first {count} suspects, {wrong[suspects[:count]].sum()} are mislabelled.")
-    trainer.predict(model, DataLoader(images[test], 250))
-    unseen, flags = digits[test] >= KNOWN, scoring.flags.double()
+
+    trainer.predict(model, DataLoader(images[test], batch_size=250))
+    unseen = digits[test] >= KNOWN
+    flags = scoring.flags.double()
     print(f"Flagged: {flags[unseen].mean():.0%} of unseen digits", end=", ")
     print(f"{flags[~unseen].mean():.0%} of known ones.")
     print(f"AUC: {roc_auc_score(unseen.numpy(), scoring.scores.numpy()):.2f}")
 
     figure = Figure(figsize=(10, 2.8), layout="constrained")
     upper, lower = figure.subfigures(2)
-    oddest, suspects = test[scoring.scores.topk(SHOWN).indices], suspects[:SHOWN]
-    kinds = ["unseen" if digit >= KNOWN else "known" for digit in digits[oddest]]
-    strip(upper, "The test images with the highest scores", images[oddest], kinds)
-    given = [f"label {label}" for label in labels[suspects]]
-    strip(lower, "The training images most likely mislabelled", images[train[suspects]], given)
+    highest = test[scoring.scores.topk(SHOWN).indices]
+    kinds = ["unseen" if digit >= KNOWN else "known" for digit in digits[highest]]
+    strip(upper, "The test images with the highest scores", images[highest], kinds)
+    shown = suspects[:SHOWN]
+    given = [f"label {label}" for label in labels[shown]]
+    strip(lower, "The training images most likely mislabelled", images[train[shown]], given)
     args.out.mkdir(parents=True, exist_ok=True)
     figure.savefig(args.out / "callback.png", dpi=100)
 
