@@ -15,6 +15,7 @@ from examples import mixture
 from torchscatter import functional
 from torchscatter._math.quantiles import quantiles
 
+from .conftest import needs_kernels
 from .reference import close, rows, weight_function
 
 BACKENDS = ["torch", "auto"]
@@ -229,6 +230,7 @@ def test_other_estimators_are_differentiable_in_the_weights(name):
     )
 
 
+@needs_kernels
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_the_kernels_serve_weights_forward_and_backward(dtype, caplog):
     def run():
