@@ -9,6 +9,7 @@ from torch import Tensor
 from .._fit.sample_weights import effective_size
 from .._math.products import identity, trace
 from .._runtime import compat, ranks
+from .._runtime.operators import unrecorded
 from .._solve.diagnosis import review, scale_range
 from . import shrinkage, tails
 from .selection import Selection, select
@@ -44,15 +45,27 @@ def fit_covariance(
     x: Tensor, mask: Tensor | None, weights: Tensor | None, options: CovarianceOptions
 ) -> CovarianceFit:
     """Fit ``(b, n, p)`` rows. The user's ``weights`` are at most 1, and 0 for a masked row."""
-    selection = select(x, mask, weights, options.contamination, options.group)
-    if options.is_complex:
-        selection = _paired(selection)
     given = [x] if weights is None else [x, weights]
-    differentiable = (
+    if (
         torch.compiler.is_compiling()
         or not compat.is_plain_eager(*given)
         or compat.is_tracked(*given)
-    )
+    ):
+        return _fit(x, mask, weights, options, differentiable=True)
+    with unrecorded(x):  # A small fit is some hundred operations, so their bookkeeping counts.
+        return _fit(x, mask, weights, options, differentiable=False)
+
+
+def _fit(
+    x: Tensor,
+    mask: Tensor | None,
+    weights: Tensor | None,
+    options: CovarianceOptions,
+    differentiable: bool,
+) -> CovarianceFit:
+    selection = select(x, mask, weights, options.contamination, options.group)
+    if options.is_complex:
+        selection = _paired(selection)
     least = shrinkage.least_shrinkage(x.dtype, x.shape[2])
 
     sample = _kept_sample(x, weights, selection, options)

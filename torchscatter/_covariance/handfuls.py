@@ -27,10 +27,11 @@ def review_handfuls(
     p = columns.rows.shape[2]
     counts = ranks.reduce(counted.sum(1), group).tolist()
     cutoff = chi_square.quantile(LEVEL, p)
-    kept = kept.clone()
-    for fit, count in enumerate(counts):
-        if not starts.is_handful(count, p):
-            continue
+    handfuls = [fit for fit, count in enumerate(counts) if starts.is_handful(count, p)]
+    if handfuls:
+        kept = kept.clone()
+    for fit in handfuls:
+        count = counts[fit]
         own = counted[fit]
         rows, slots = _pooled(columns.rows[fit, own].double(), count, group)
         eligible = _pooled(kept[fit, own].double(), count, group)[0] > 0

@@ -87,6 +87,8 @@ def _consistency(
 
     A share that is set too high then costs efficiency, but does not shrink the covariance.
     """
+    if nearest is plausible:
+        return nearest.new_full((len(nearest), 1), reweight.consistency(p), dtype=torch.float64)
     masses = torch.stack([nearest, plausible]).double()
     if weights is not None:
         masses = masses * weights

@@ -49,6 +49,8 @@ def select(
     distances: Tensor | None = None,
     scatter: Tensor | None = None,
     weights: Tensor | None = None,
+    center: Tensor | None = None,
+    small_share: float = 1.0,
 ) -> Selection:
     """Find the core of each sample and regrow it, as ``reweight.Chooser`` does.
 
@@ -61,6 +63,8 @@ def select(
         distances: ``(b, n)``: ``e' V^-1 e`` for each row's unit direction ``e``.
         scatter: ``(b, p, p)``: ``V``, in place of ``distances``.
         weights: ``(b, n)``: positive for the counted rows and zero for others, or ``None``.
+        center: ``(b, p)``: the robust centre, if the rows are not about it yet.
+        small_share: The share to take instead if over a quarter of the rows stand apart.
     """
     if distances is None and scatter is None:
         raise ValueError("The selection needs either distances or a scatter.")
@@ -76,6 +80,11 @@ def select(
         scatter=scatter,
         jitter=jitter,
         share=share,
+        center=center,
+        small_share=small_share,
+        upper_level=constants.UPPER_LEVEL,
+        lopsided=constants.LOPSIDED,
+        least_ratio=constants.LEAST_RATIO,
         find_mean=find_mean,
         level=constants.LEVEL,
         rounds=constants.ROUNDS,

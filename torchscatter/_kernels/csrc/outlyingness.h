@@ -41,7 +41,13 @@ class Outlyingness {
 
  private:
   static constexpr Index kNoRow = -1;
-  static constexpr Index kAxesAtOnce = 2 * kBlockHeight;  // Each takes one number for every row.
+  static constexpr Index kManyRows = 32768;  // From here on, the projections take megabytes.
+
+  // Each axis takes one number for every row, so few are worked on at once if the rows are narrow.
+  Index axes_at_once() const {
+    const Index most = 2 * kBlockHeight;
+    return padded_ < kManyRows ? most : smaller(most, larger<Index>(white_.p / 4, 1));
+  }
 
   // A set of axes has a line for each feature, and a column for each axis.
   Buffer<T> unit_axes(const Buffer<double>& sums) const {
@@ -110,9 +116,10 @@ class Outlyingness {
     const Team& team = white_.team;
     const Buffer<T> worst(team.size() * padded_, 0);  // Each thread has a line of its own.
     const Index stride = padded_ + 64 / sizeof(T);    // So that lines do not collide in the cache.
-    team.share((count_ + kAxesAtOnce - 1) / kAxesAtOnce, [&](Index member, Index block) {
-      const Index start = block * kAxesAtOnce;
-      const Index height = smaller(kAxesAtOnce, count_ - start);
+    const Index at_once = axes_at_once();
+    team.share((count_ + at_once - 1) / at_once, [&](Index member, Index block) {
+      const Index start = block * at_once;
+      const Index height = smaller(at_once, count_ - start);
       const Factors<T> some{&axes[start], height, white_.p, 1, stride_, Factors<T>::kFull};
       const Buffer<T> projections(height * stride);
       for (Index tile = 0; tile < white_.tiles; ++tile) {

@@ -32,8 +32,9 @@ class Chooser {
         sizes_(padded_) {}
 
   Status run() {
-    rows_.read(Strided<T>(call_, "x", k_), counted_.get());
+    read_rows();
     if (!measure_rows()) return kOutOfRange;
+    rescale_rows();
     Buffer<T> kept = near_in_both_lengths();
     Refit<T> fit = refit(kept);
     if (fit.rank == 0) return kSingular;
@@ -53,7 +54,28 @@ class Chooser {
   }
 
  private:
-  // Find the rows off the centre, and bring most to a length of at most 1. False if T is strained.
+  // Pack the rows, about the centre if one is given. A row within rounding of it becomes zeros.
+  void read_rows() const {
+    rows_.read(Strided<T>(call_, "x", k_), counted_.get());
+    const T* centre = call_.of_fit<T>("center", k_);
+    if (!centre) return;
+    const T rounding = std::pow(4 * kEpsilon<T>, 2) * dot(centre, centre, rows_.p);
+    rows_.each([&](Index tile, Index first) {
+      const Scratch<T> offsets = centred(tile, centre);
+      const Buffer<T> squares(rows_.length);
+      dot_down<T>(offsets, offsets, rows_.p, rows_.length, squares.get());
+      for (Index j = 0; j < rows_.p; ++j) {
+        const T* offset = offsets[j];
+        T* line = rows_[tile][j];
+        SIMD
+        for (Index r = 0; r < rows_.length; ++r) {
+          line[r] = squares[r] > rounding ? offset[r] * counted_[first + r] : 0;
+        }
+      }
+    });
+  }
+
+  // Find the rows off the centre, and a unit that most lengths are within. False if T is strained.
   bool measure_rows() {
     constexpr T kLeastSquare = std::numeric_limits<T>::min() / (kEpsilon<T> * kEpsilon<T>);
     const Index length = rows_.length;
@@ -76,16 +98,20 @@ class Chooser {
     const double far = std::pow(double{std::numeric_limits<T>::max()}, 0.2);
     if (strained[0] > 0 || !(longest < far * unit_)) return false;
     const T shrink = 1 / unit_;
-    rows_.each([&](Index tile, Index first) {
+    SIMD
+    for (Index i = 0; i < padded_; ++i) sizes_[i] *= shrink;
+    return true;
+  }
+
+  void rescale_rows() const {
+    const T shrink = 1 / unit_;
+    rows_.each([&](Index tile, Index) {
       for (Index j = 0; j < rows_.p; ++j) {
         T* line = rows_[tile][j];
         SIMD
-        for (Index r = 0; r < length; ++r) line[r] *= shrink;
+        for (Index r = 0; r < rows_.length; ++r) line[r] *= shrink;
       }
-      SIMD
-      for (Index i = first; i < first + length; ++i) sizes_[i] *= shrink;
     });
-    return true;
   }
 
   // Rows on the centre are left out of every quantile.
@@ -139,8 +165,24 @@ class Chooser {
     return lengths;
   }
 
-  Buffer<T> near_in_both_lengths() const {
+  // Take the small share if over a quarter of the rows stand apart, as in _covariance/pilot.py.
+  void settle_share(const Buffer<T>& robust) {
+    const double small_share = call_.number("small_share");
+    if (small_share >= share_) return;
+    const auto log_square_at = [&](double level) {
+      return 2 * std::log(double{quantile(robust.get(), level)});
+    };
+    const double middle = log_square_at(0.5);
+    const double below = middle - log_square_at(0.25);
+    const double above = log_square_at(call_.number("upper_level")) - middle;
+    if (above > call_.number("lopsided") * below && above > std::log(call_.number("least_ratio"))) {
+      share_ = small_share;
+    }
+  }
+
+  Buffer<T> near_in_both_lengths() {
     const Buffer<T> robust = robust_lengths();
+    settle_share(robust);
     const T size_limit = limit_of(sizes_);
     const T robust_limit = limit_of(robust);
     Buffer<T> kept(padded_);
@@ -152,13 +194,15 @@ class Chooser {
   }
 
   void drop_outlying(Buffer<T>& kept, const Refit<T>& fit) const {
-    const Rows<T> white(rows_, rows_.team);
+    // The rows are whitened in place and read again afterwards, which spares a copy of them.
     rows_.each([&](Index tile, Index) {
-      multiply_into<T>(fit.whitener.factors(Factors<T>::kLower), centred(tile, fit.mean),
-                       rows_.length, white[tile]);
+      multiply_into<T>(fit.whitener.factors(Factors<T>::kLower), centred(tile, fit.mean.get()),
+                       rows_.length, rows_[tile]);
     });
     const Buffer<T> counts = kept_weights(kept);
-    const Outlyingness<T> worst(call_, white, present_.get(), counts.get(), weights_.get());
+    const Outlyingness<T> worst(call_, rows_, present_.get(), counts.get(), weights_.get());
+    read_rows();
+    rescale_rows();
     const T plain_limit = limit_of(worst.plain);
     const T sharp_limit = limit_of(worst.sharp);
     const T gap = call_.number("gap");
@@ -169,7 +213,7 @@ class Chooser {
     }
   }
 
-  Scratch<T> centred(Index tile, const Buffer<T>& mean) const {
+  Scratch<T> centred(Index tile, const T* mean) const {
     Scratch<T> result(rows_);
     for (Index j = 0; j < rows_.p; ++j) {
       const T *line = rows_[tile][j], shift = mean[j];
@@ -206,8 +250,8 @@ class Chooser {
     fit.distances = Buffer<T>(padded_);
     const auto kept_total = rows_.sum(1, [&](Index tile, Index first, double* sum) {
       const Scratch<T> white(rows_);
-      multiply_into<T>(fit.whitener.factors(Factors<T>::kLower), centred(tile, fit.mean), length,
-                       white);
+      multiply_into<T>(fit.whitener.factors(Factors<T>::kLower), centred(tile, fit.mean.get()),
+                       length, white);
       T* distances = &fit.distances[first];
       dot_down<T>(white, white, p, length, distances);
       *sum += dot(distances, &counts[first], length);
@@ -230,7 +274,7 @@ class Chooser {
   Square regularised_covariance(const Buffer<T>& counts, const Refit<T>& fit, double ridge) const {
     const Index p = rows_.p;
     const auto lower = rows_.sum(p * p, [&](Index tile, Index first, double* sums) {
-      const Scratch<T> rows = centred(tile, fit.mean);
+      const Scratch<T> rows = centred(tile, fit.mean.get());
       add_cross<T>(rows, rows, &counts[first], p, rows_.length, {sums, p});
     });
     Square covariance(p, [at = lower.get(), p, size = fit.size](Index i, Index j) {
