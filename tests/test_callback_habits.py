@@ -2,6 +2,7 @@
 
 import copy
 import sys
+from unittest import mock
 
 import lightning
 import pytest
@@ -104,10 +105,13 @@ def test_the_last_fit_follows_weights_that_are_averaged_after_training():
 @pytest.mark.parametrize("kind", [lambda d: d, Stream])
 def test_a_rare_class_keeps_its_part_of_the_sample(kind):
     train = pairs(4000, (200, 200, 1))
-    model, scoring = Classifier(), OutlierScoring("encoder", classes=labels_of, max_rows=100)
-    trainer(scoring).fit(model, loader(kind(train)))
-    x, y = pairs(200, (0, 0, 1)).tensors
-    assert (scoring.detector.label_scores(embed(model, [x]), y) < 0).float().mean() > 0.9
+    scoring = OutlierScoring("encoder", classes=labels_of, max_rows=100)
+    with mock.patch.object(scoring.detector, "fit", wraps=scoring.detector.fit) as fit:
+        trainer(scoring).fit(Classifier(), loader(kind(train)))
+    fitted = fit.call_args.kwargs["classes"]
+    rare = int((train.tensors[1] == 2).sum())
+    assert 5 < rare <= 16  # A class is promised half of an equal share, which is 16 rows.
+    assert (len(fitted), fitted.count(2)) == (100, rare)
 
 
 def test_mislabelled_samples_are_found_by_dataset_index():
