@@ -14,6 +14,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._fit.ties import find_ties
 from .._math.quantiles import quantile
 from .data import Data
 
@@ -21,6 +22,8 @@ from .data import Data
 # second value has over a tenth of the rows are left as they are.
 _COST = 4.0
 _WINSOR = 5.0  # Beyond so many usual steps a departure counts no further, as in ``Ties``.
+_SCARCE = 5  # So few departures do not show how large the next one will be.
+_OTHER_UNITS = 100  # A column whose step is so many times smaller than usual has other units.
 _ALONE = 0.9  # With this leverage, a row has a direction almost to itself.
 _NOVELTY = 0.005  # Constraints are not trusted if they would flag a larger share of new rows.
 _RANK_TOLERANCE = 1e-9  # A direction with this share of the largest variance is a constraint.
@@ -32,6 +35,7 @@ class CategoryFloor(NamedTuple):
     columns: Tensor  # (m,)
     steps: Tensor  # (m,): the usual size of a departure from that value
     covariance: Tensor  # (m, m), in steps
+    rests_on_few: bool  # whether over 1% of the rows are in columns that only a handful depart in
 
     def lift(self, covariance: Tensor) -> Tensor:
         """``(p, p)``: raised to the floor, only in the directions where it lies below."""
@@ -49,18 +53,25 @@ class CategoryFloor(NamedTuple):
         return result
 
 
-def category_floor(data: Data) -> CategoryFloor | None:
-    """The floor for these rows, or ``None`` if no column mostly takes one value."""
-    is_tied = data.ties.share[0] >= 0.5
+def category_floor(data: Data, indices: Tensor) -> CategoryFloor | None:
+    """The floor for these random rows, or ``None`` if no column mostly takes one value."""
+    if not (data.ties.share >= 0.5).any():
+        return None
+    rows = data.read(indices[: data.sample_size])[0]
+    ties = find_ties(rows[None], torch.ones_like(rows[None, :, 0], dtype=torch.bool), None)
+    is_tied = ties.share[0] >= 0.5
     if not is_tied.any():
         return None
-    rows = data.read(data.order[: data.sample_size])[0]
     departures = rows - quantile(rows.T, 0.5, None).T
-    # A constant column may be a level that was never seen. It takes the others' usual step.
-    columns = (is_tied | (departures.nan_to_num(0) == 0).all(0)).nonzero()[:, 0]
-    scales = data.units.unit
-    usual_steps = (data.ties.step[0] * scales)[is_tied].median() / scales
-    steps = data.ties.step[0].where(is_tied, usual_steps)[columns]
+    # A constant column may be a level that was never seen, and one or two small activations say
+    # little of the next. Such a column takes the others' usual step, unless it has other units.
+    counts = (departures.nan_to_num(0) != 0).sum(0)
+    columns = (is_tied | (counts == 0)).nonzero()[:, 0]
+    own_steps = ties.step[0].where(is_tied, 0)
+    usual_steps = (own_steps * data.units.unit)[is_tied].median() / data.units.unit
+    borrows = (counts <= _SCARCE) & (own_steps < usual_steps / 2)
+    borrows &= (counts == 0) | (own_steps > usual_steps / _OTHER_UNITS)
+    steps = usual_steps.where(borrows, own_steps)[columns]
     departures = (departures[:, columns] / steps).clamp(-_WINSOR, _WINSOR)
     # A filled value would break the constraints, so complete rows are used where there are enough.
     complete = ~departures.isnan().any(1)
@@ -82,9 +93,13 @@ def category_floor(data: Data) -> CategoryFloor | None:
     root = (vectors[:, varies] * deviations) @ (axes * floors.sqrt())
     floor = root @ root.T
 
+    rarest = 1 / (_COST * math.log(len(lengths)))
+    floor += rarest * (borrows & is_tied)[columns].double().diag()
+
     # A row with a direction to itself would have broken a constraint, had it been new. The share
     # of such rows estimates how many new ones will (Good, 1953).
     if (lengths > _ALONE * len(lengths)).double().mean() > _NOVELTY:
         constraints = vectors[:, ~varies]
-        floor += constraints @ constraints.T / (_COST * math.log(len(lengths)))
-    return CategoryFloor(columns, steps, floor)
+        floor += rarest * constraints @ constraints.T
+    scarce_rows = counts[is_tied & (counts <= _SCARCE)].sum()
+    return CategoryFloor(columns, steps, floor, bool(scarce_rows > 2 * _NOVELTY * len(rows)))

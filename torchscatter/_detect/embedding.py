@@ -46,7 +46,7 @@ _TIE_ROWS = 1024  # These rows show which columns are mostly zero.
 # An earlier start costs recall on unseen classes.
 _GUARD_SPREADS = 2.5
 _GUARD_LEVEL = 0.99
-_FARTHEST = 0.99
+_FARTHEST = 0.99  # Beyond this quantile of the distances, a row would claim an axis of its class.
 _SPREAD_LEVELS = [0.5, 0.9]  # These quantiles measure the upper spread of a distance.
 _DEGREES_PER_COLUMN = 10  # This bounds the degrees of freedom that are fitted to the scores.
 
@@ -62,6 +62,9 @@ def select(data: Data) -> Selection:
     kept = _spare_classes(data, moderate, garbage.screen_residuals(data, medians))
     kept = _spare_classes(data, kept, lengths <= quantile(lengths[kept], _FARTHEST, None))
     margins = selection.label_margins(data, kept, _linear_regularisation(data))
+    if data.labelled and data.classes > 1:
+        # A row that was dropped, but whose label a fit without it confirms, is a tail of its class.
+        kept |= moderate & (margins < 0)
     groups = garbage.find_groups(data, medians, margins) if data.labelled else None
     if groups is not None:
         factors = data.map(lambda _, rows: groups.garbage.factors(rows.double()))

@@ -11,6 +11,9 @@ from .._math.products import dot
 from .._runtime import compat
 
 
+_FEW_ROWS = 64  # For so few rows, one product with all axes is faster than a loop over classes.
+
+
 class Gaussians(NamedTuple):
     """The Gaussians of ``k`` classes, over scaled rows. One ellipsoid is one class with no axes.
 
@@ -51,7 +54,9 @@ class Gaussians(NamedTuple):
     def _along_axes(self, white: Tensor, near: Tensor | None) -> Tensor:
         """``(n, k)``: how much of each squared distance the class's own axes explain."""
         can_loop = white.is_cpu and not torch.compiler.is_compiling()
-        if near is None or not (can_loop and compat.is_plain_eager(white)):
+        if near is None or not (
+            can_loop and compat.is_plain_eager(white) and len(white) > _FEW_ROWS
+        ):
             along = matmul(white, self.axes.flatten(1)).unflatten(1, self.axes.shape[1:])
             along = along - matmul(self.centres.unsqueeze(1), self.axes.transpose(0, 1)).squeeze(1)
             return dot(along, along) if near is None else dot(along, along) * near
@@ -62,7 +67,7 @@ class Gaussians(NamedTuple):
         for k, indices in enumerate(rows.split(counts)):
             if counts[k]:
                 parts.append((white[indices] - self.centres[k]) @ self.axes[:, k])
-        along = torch.cat(parts) if parts else white.new_zeros(0, self.axes.shape[2])
+        along = torch.cat(parts)
         return white.new_zeros(near.shape).index_put((rows, classes), dot(along, along))
 
     def marginal_distances(self, rows: Tensor, missing: Tensor) -> Tensor:

@@ -16,11 +16,19 @@ from torch import Tensor
 from .._math.scaled_f import ScaledF
 from .._runtime import compat
 
-_KNOTS = 400  # so that neighbouring p-values differ by 3% at most
-_HEAVIEST = 1.5  # degrees of freedom: between Cauchy's tail and one with a variance
-_GAUSSIAN_PRIOR = 0.5  # even odds on the Gaussian tail, against all heavier ones together
-_TOO_HEAVY = 6  # scores that a tail expects above the maximum, and so is refuted (p = e^-6)
-_BEYOND = np.geomspace(1e-3, 30, 150)  # where the tail is tabulated: log scores over the last knot
+_KNOTS = 400  # With so many, neighbouring p-values differ by 3% at most.
+_BEYOND = np.geomspace(1e-3, 30, 150)  # The tail is tabulated so far over the last log score.
+# The fewer the scores, the more of them a model replaces: all of 160, and 10 of 2000.
+_REPLACED_TIMES_COUNT = 20_000
+_LEAST_REPLACED = 10
+_SHAPING = 100  # At least so many top scores choose the tail, where there are enough.
+_TAILS = 16  # So many tails are averaged, from the Gaussian one to the heaviest.
+_HEAVIEST = 1.5  # These degrees of freedom lie between Cauchy's tail and one with a variance.
+_SCALE_DEVIATIONS = np.linspace(-3, 3, 13)  # Each tail is tried at these scales about its best.
+_GAUSSIAN_PRIOR = 0.5  # The Gaussian tail has even odds against all heavier ones together.
+_TOO_HEAVY = 6  # A tail that expects so many scores above the maximum is refuted (p = e^-6).
+_BODY_LEVELS = np.array([0.15, 0.65])  # These quantiles lie below the outliers.
+_TIE = 1e-9  # A copy of a calibration row ties with it, despite this much rounding.
 
 
 class Null(NamedTuple):
@@ -28,28 +36,24 @@ class Null(NamedTuple):
 
     theory: Tensor  # (3,): the ``ScaledF`` of a Gaussian row's score
     table: Tensor | None = None  # (2, knots)
-    tails: Tensor | None = None  # (3,): like ``theory``, but as heavy as the rows; for absent cells
+    tails: Tensor | None = None  # (3,): like ``theory``, but as heavy as the rows are
     calibration: Tensor | None = None  # (m,): sorted scores of clean rows
 
-    def comparable(self, scores: Tensor, absent: Tensor | None) -> Tensor:
+    def comparable(self, scores: Tensor, missing: Tensor | None) -> Tensor:
         """The scores that complete rows would need, to be as rare."""
-        tails = self.theory if self.tails is None else self.tails
-        if absent is None:
+        if missing is None:
             return scores
-        return as_if_complete(ScaledF(*tails.tolist()), scores, absent)
+        tails = self.theory if self.tails is None else self.tails
+        return as_if_complete(ScaledF(*tails.tolist()), scores, missing)
 
     def p_values(self, scores: Tensor) -> Tensor:
-        """Of ``comparable`` scores."""
+        """Those of ``comparable`` scores."""
         if self.calibration is not None:
             count = self.calibration.shape[0]
-            # The slack lets a copy of a calibration row tie with it despite rounding.
-            below = _count_below(self.calibration, scores * (1 - 1e-9))
+            below = _count_below(self.calibration, scores * (1 - _TIE))
             return (count + 1 - below).double() / (count + 1)
-        if self.table is not None:  # straight lines between the knots, and on past the last
-            knots, levels, logs = self.table[0], self.table[1], scores.clamp_min(1e-30).log()
-            upper = _count_below(knots, logs).clamp(1, self.table.shape[1] - 1)
-            slopes = (levels[upper] - levels[upper - 1]) / (knots[upper] - knots[upper - 1])
-            return (levels[upper] + slopes * (logs - knots[upper])).clamp_max(0).exp()
+        if self.table is not None:
+            return _interpolate(self.table, scores.clamp_min(1e-30).log()).clamp_max(0).exp()
         if compat.is_exporting():
             raise RuntimeError(
                 "Gaussian p-values cannot be exported. Export the scores, call calibrate, or fit "
@@ -58,6 +62,21 @@ class Null(NamedTuple):
         with special.errstate(all="ignore"):
             tail = ScaledF(*self.theory.tolist()).survival(scores.detach().cpu().numpy())
         return torch.as_tensor(tail, device=scores.device)
+
+
+def _interpolate(table: Tensor, logs: Tensor) -> Tensor:
+    """Follow straight lines between the knots, and on past the last one."""
+    knots = table[0]
+    levels = table[1]
+    upper = _count_below(knots, logs).clamp(1, table.shape[1] - 1)
+    slopes = (levels[upper] - levels[upper - 1]) / (knots[upper] - knots[upper - 1])
+    return levels[upper] + slopes * (logs - knots[upper])
+
+
+def _count_below(ordered: Tensor, values: Tensor) -> Tensor:
+    if compat.is_exporting():  # ONNX has no binary search.
+        return (ordered < values.unsqueeze(-1)).sum(-1)
+    return torch.searchsorted(ordered.contiguous(), values.contiguous())
 
 
 def fit_table(scores: np.ndarray, censored: float, theory: ScaledF, share: float) -> np.ndarray:
@@ -69,49 +88,58 @@ def fit_table(scores: np.ndarray, censored: float, theory: ScaledF, share: float
         theory: That of Gaussian rows.
         share: The most of the scores, from the highest down, that one distribution can describe.
     """
-    logs, m = np.sort(np.log(scores.clip(1e-12, 1e300))), len(scores)
-    most = max(1, int(share * m))
-    # The fewer the scores, the more of them the model replaces: all of 160, and 10 of 2000.
-    table = _table(logs, min(max(20_000 // m, 10), most), most, censored, theory)
-    expected = (m + 1) * math.exp(np.interp(logs[-1], *table))  # above the highest score
-    plausible = expected < _TOO_HEAVY * (1 + censored)
-    return table if plausible else _table(logs, 0, most, censored, theory)
+    logs = np.sort(np.log(scores.clip(1e-12, 1e300)))
+    count = len(logs)
+    most = max(1, int(share * count))
+    replaced = min(max(_REPLACED_TIMES_COUNT // count, _LEAST_REPLACED), most)
+    shaping = max(replaced, min(_SHAPING, most))
+    table = _table(logs, replaced, shaping, censored, theory)
+    expected_above_all = (count + 1) * math.exp(np.interp(logs[-1], *table))
+    if expected_above_all < _TOO_HEAVY * (1 + censored):
+        return table
+    # The tail is lighter than any of the models, so all the scores speak for themselves.
+    return _table(logs, 0, min(_SHAPING, most), censored, theory)
 
 
-def _table(logs: np.ndarray, top: int, most: int, censored: float, theory: ScaledF) -> np.ndarray:
-    """Empirical, but for the ``top`` highest scores. The ``most`` highest may shape those."""
-    m = len(logs)
-    places = np.geomspace(top + 1, m, _KNOTS).round().astype(int)
-    knots = np.unique(logs[m - places])
-    shares = (m - np.searchsorted(logs, knots) + censored) / (m + 1 + censored)
-
-    tail = _tail(logs, max(top, min(100, most)), censored, theory, knots[-1])
+def _table(
+    logs: np.ndarray, replaced: int, shaping: int, censored: float, theory: ScaledF
+) -> np.ndarray:
+    """The empirical distribution, with a model in place of the ``replaced`` highest scores."""
+    count = len(logs)
+    ranks = np.geomspace(replaced + 1, count, _KNOTS).round().astype(int)
+    knots = np.unique(logs[count - ranks])
+    shares = (count - np.searchsorted(logs, knots) + censored) / (count + 1 + censored)
+    tail = _tail(logs, shaping, censored, theory, base=knots[-1])
     levels = np.r_[0, np.log(shares), math.log(shares[-1]) + tail]
     return np.stack([np.r_[knots[0] - 1, knots, knots[-1] + _BEYOND], levels])
 
 
 def _tail(logs: np.ndarray, top: int, censored: float, theory: ScaledF, base: float) -> np.ndarray:
-    """The log chance of passing each of ``_BEYOND``, for a score that has reached ``base``."""
-    m, threshold, highest = len(logs), logs[-top - 1], logs[len(logs) - top :]
+    """The log chance of passing each of ``_BEYOND``, for a log score that has reached ``base``.
+
+    It is the posterior mean over a grid of scaled F distributions, given the ``top`` scores. The
+    axes of the arrays are the tail, the scale and the score.
+    """
+    count = len(logs)
     _, dfn, dfd = theory
-    dfds = 1 / np.linspace(1 / dfd, 1 / min(dfd, _HEAVIEST), 16)[:, None, None]
-    # The scales are those that put about the observed share of the rows over the threshold.
-    odds = special.logit((top + censored + 0.5) / (m + censored + 1))
-    over = special.expit(odds + np.linspace(-3, 3, 13) * (1 / (top + 1) + 1 / (m - top)) ** 0.5)
-    shifts = threshold - np.log(special.fdtri(dfn, dfds, 1 - over[:, None]))
+    dfds = 1 / np.linspace(1 / dfd, 1 / min(dfd, _HEAVIEST), _TAILS)[:, None, None]
+    # The scales are those that put about the observed share of the rows among the top ones.
+    observed_odds = special.logit((top + censored + 0.5) / (count + censored + 1))
+    standard_error = math.sqrt(1 / (top + 1) + 1 / (count - top))
+    top_shares = special.expit(observed_odds + _SCALE_DEVIATIONS * standard_error)[:, None]
+    log_scales = logs[-top - 1] - np.log(special.fdtri(dfn, dfds, 1 - top_shares))
 
-    def log_survival(at: np.ndarray | float) -> np.ndarray:
-        return np.log(special.fdtrc(dfn, dfds, np.exp(at - shifts)).clip(1e-300))
+    def log_survival(points: np.ndarray | float) -> np.ndarray:
+        return np.log(special.fdtrc(dfn, dfds, np.exp(points - log_scales)).clip(1e-300))
 
-    ratio = highest - shifts + np.log(dfn / dfds)
-    density = dfn / 2 * ratio - (dfn + dfds) / 2 * np.logaddexp(0, ratio)
-    density = density - special.betaln(dfn / 2, dfds / 2)
-    stray = math.log(min(0.01, 1 / m) / 5)  # so that one missed outlier is no proof of a heavy tail
-    fits = np.logaddexp(density, stray).sum(2, keepdims=True)
-    fits += (m - top) * np.log1p(-over[:, None]) + censored * log_survival(logs[-1])
-    fits[0] += math.log(_GAUSSIAN_PRIOR / (1 - _GAUSSIAN_PRIOR) * (len(dfds) - 1))
-    found = special.logsumexp(fits + log_survival(base + np.r_[0, _BEYOND]), (0, 1))
-    return np.asarray(found[1:] - found[0])
+    log_ratios = logs[count - top :] - log_scales + np.log(dfn / dfds)
+    log_densities = dfn / 2 * log_ratios - (dfn + dfds) / 2 * np.logaddexp(0, log_ratios)
+    log_densities -= special.betaln(dfn / 2, dfds / 2)
+    log_weights = log_densities.sum(2, keepdims=True)
+    log_weights += (count - top) * np.log1p(-top_shares) + censored * log_survival(logs[-1])
+    log_weights[0] += math.log(_GAUSSIAN_PRIOR / (1 - _GAUSSIAN_PRIOR) * (_TAILS - 1))
+    mixture = special.logsumexp(log_weights + log_survival(base + np.r_[0, _BEYOND]), (0, 1))
+    return np.asarray(mixture[1:] - mixture[0])
 
 
 def tabulate_mixture(theory: ScaledF, offsets: np.ndarray, shares: np.ndarray) -> np.ndarray:
@@ -122,28 +150,25 @@ def tabulate_mixture(theory: ScaledF, offsets: np.ndarray, shares: np.ndarray) -
     return np.log([scores, tails.clip(1e-300, 1)])
 
 
-def fit_tails(scores: Tensor, absent: Tensor | None, theory: ScaledF) -> ScaledF:
+def fit_tails(scores: Tensor, missing: Tensor | None, theory: ScaledF) -> ScaledF:
     """``theory``, with the scale and the ``dfd`` that match the spread of the lower scores."""
-    present = 1.0 if absent is None else (~absent).double().mean(1).cpu().numpy()
-    levels, dfds = np.array([0.15, 0.65]), np.geomspace(theory.dfd, min(theory.dfd, _HEAVIEST), 64)
-    low, high = np.quantile(scores.cpu().numpy() / present, levels).clip(1e-12, 1e300)
-    marks = ScaledF(1, theory.dfn * np.median(present), dfds[:, None]).quantile(levels)
-    best = np.abs(np.log(marks[:, 1] / marks[:, 0] * low / high)).argmin()
-    return ScaledF(high / marks[best, 1], theory.dfn, dfds[best])
+    observed = 1.0 if missing is None else (~missing).double().mean(1).cpu().numpy()
+    low, high = np.quantile(scores.cpu().numpy() / observed, _BODY_LEVELS).clip(1e-12, 1e300)
+    dfds = np.geomspace(theory.dfd, min(theory.dfd, _HEAVIEST), 64)
+    candidates = ScaledF(1, theory.dfn * np.median(observed), dfds[:, None])
+    lows, highs = candidates.quantile(_BODY_LEVELS).T
+    best = np.abs(np.log(highs / lows * low / high)).argmin()
+    return ScaledF(high / highs[best], theory.dfn, dfds[best])
 
 
-def as_if_complete(tails: ScaledF, scores: Tensor, absent: Tensor) -> Tensor:
-    """The scores that are as rare with all cells, as ``scores`` are without the ``absent`` ones."""
-    (scale, dfn, dfd), short = tails, absent.any(1)
-    given = scores.detach()[short].cpu().numpy()
-    present = (~absent[short]).double().mean(1).cpu().numpy()
+def as_if_complete(tails: ScaledF, scores: Tensor, missing: Tensor) -> Tensor:
+    """The scores that are as rare with all cells as ``scores`` are without the ``missing`` ones."""
+    scale, dfn, dfd = tails
+    incomplete = missing.any(1)
+    given = scores.detach()[incomplete].cpu().numpy()
+    observed = (~missing[incomplete]).double().mean(1).cpu().numpy()
     with np.errstate(all="ignore"), special.errstate(all="ignore"):
-        chances = ScaledF(scale * present, dfn * present, dfd).survival(given).clip(1e-100)
-        found = scale * dfd / dfn * (1 / special.betaincinv(dfd / 2, dfn / 2, chances) - 1)
-    return scores.masked_scatter(short, scores.new_tensor(np.maximum(given, found)))
-
-
-def _count_below(ordered: Tensor, values: Tensor) -> Tensor:
-    if compat.is_exporting():  # ONNX has no binary search
-        return (ordered < values.unsqueeze(-1)).sum(-1)
-    return torch.searchsorted(ordered.contiguous(), values.contiguous())
+        chances = ScaledF(scale * observed, dfn * observed, dfd).survival(given).clip(1e-100)
+        # This is the inverse of the survival function, which stays exact for tiny chances.
+        complete = scale * dfd / dfn * (1 / special.betaincinv(dfd / 2, dfn / 2, chances) - 1)
+    return scores.masked_scatter(incomplete, scores.new_tensor(np.maximum(given, complete)))

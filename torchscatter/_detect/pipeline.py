@@ -21,7 +21,7 @@ from .model import Model
 from .modes import find_modes
 from .options import DetectorOptions, ModelName
 from .stages import Fit, HeldOut, Method
-from .suspects import GROUP, find_suspects
+from .suspects import find_suspects
 from .table import TABLE
 
 _METHODS: dict[ModelName, Method] = {"table": TABLE, "embedding": EMBEDDING}
@@ -44,26 +44,8 @@ class Judged(NamedTuple):
     verdicts: Verdicts | None  # None unless there are at least two labels
 
 
-class _Finished(NamedTuple):
-    model: Model
-    blend: Blend | None
-    suspects: Tensor  # the rows that were kept out of the null
-
-
 def fit_model(table: Table, options: DetectorOptions) -> Model:
     """Fit a detector."""
-    data, finished = _fit_once(table, options)
-    # In a small table one group may outgrow the share that a fit survives, and show only in part.
-    small = data.classes == 1 and GROUP < data.n <= 4 * GROUP
-    if small and len(finished.suspects) > data.n / 10:
-        others = torch.ones_like(table.indices, dtype=torch.bool)
-        others[finished.suspects] = False
-        cleaned = table._replace(indices=table.indices[others], classes=None)
-        _, finished = _fit_once(cleaned, options)
-    return finished.model
-
-
-def _fit_once(table: Table, options: DetectorOptions) -> tuple[Data, _Finished]:
     with stages("Fitting", _STAGES, table.indices) as bar:
         data = Data.of(table, options, tick=lambda: bar.update(0))
         tested = data.order[: max(MAX_ANCHORS, _TESTED_CELLS // data.p)]
@@ -72,7 +54,7 @@ def _fit_once(table: Table, options: DetectorOptions) -> tuple[Data, _Finished]:
         if data.classes > 1 or data.has_missing or data.copies is not None:  # Each row costs more.
             tested = data.testable[:MAX_ANCHORS]
         folds = _FEW_FOLDS if data.n >= _PLENTY * data.classes * data.p else _MANY_FOLDS
-        return data, _finish(method, fit, tested, method.held_out(fit, tested, folds))
+        return _finish(method, fit, tested, method.held_out(fit, tested, folds))[0]
 
 
 def judge_rows(table: Table, options: DetectorOptions) -> Judged:
@@ -84,7 +66,7 @@ def judge_rows(table: Table, options: DetectorOptions) -> Judged:
         everyone = torch.arange(data.n, device=data.device)
         held = method.held_out(fit, everyone, _FEW_FOLDS)
         sample = data.testable[: max(MAX_ANCHORS, 2 * chunk_rows(data.p))]
-        model, blend, _ = _finish(method, fit, sample, held.take(sample))
+        model, blend = _finish(method, fit, sample, held.take(sample))
 
         scores = held.scores.clone()
         p_values = torch.empty_like(scores)
@@ -127,19 +109,18 @@ def _select_and_fit(data: Data, tested: Tensor, bar: tqdm) -> tuple[Method, Fit]
     return method, fit
 
 
-def _finish(method: Method, fit: Fit, tested: Tensor, held: HeldOut) -> _Finished:
+def _finish(method: Method, fit: Fit, tested: Tensor, held: HeldOut) -> tuple[Model, Blend | None]:
     """Fit the null and the classifier to the held-out results of random rows."""
-    fitted_null, suspects = _fit_null(fit, tested, held)
-    model = Model(fit.data.units, held.scorer, fitted_null)
+    model = Model(fit.data.units, held.scorer, _fit_null(fit, tested, held))
     blend = None
     if fit.linear is not None and held.evidence is not None:
         blend = fit_blend(held.evidence, fit.data.index.bincount(), method.distance_shift)
         model = model._replace(classifier=blend.classifier(fit.linear.discriminant()))
-    return _Finished(model.centred(), blend, suspects)
+    return model.centred(), blend
 
 
-def _fit_null(fit: Fit, tested: Tensor, held: HeldOut) -> tuple[null.Null, Tensor]:
-    """The distribution of a clean score, and the rows that were set aside as suspects."""
+def _fit_null(fit: Fit, tested: Tensor, held: HeldOut) -> null.Null:
+    """The distribution of a clean score."""
     data = fit.data
     options = data.options
     scores = held.scores
@@ -158,14 +139,12 @@ def _fit_null(fit: Fit, tested: Tensor, held: HeldOut) -> tuple[null.Null, Tenso
         theory = ScaledF(theory.scale + 1, theory.dfn + 1, theory.dfd)
 
     table = None
-    suspects = tested[:0]
     if options.null == "empirical":
         distinct = thinned(data, tested)
         scores = scores[distinct]
         censored = 0.0
         if options.contamination == "auto":
             is_suspect, censored = find_suspects(distances[distinct], white[distinct], theory)
-            suspects = tested[distinct][is_suspect]
             clean = scores[~is_suspect]
         else:
             dirty = math.ceil(round(options.contamination * len(scores), 9))
@@ -175,9 +154,8 @@ def _fit_null(fit: Fit, tested: Tensor, held: HeldOut) -> tuple[null.Null, Tenso
     elif data.classes > 1:
         offsets = held.scorer.gaussians.offsets.cpu().numpy()
         table = null.tabulate_mixture(theory, offsets, data.index.bincount().cpu().numpy() / data.n)
-    fitted = null.Null(
+    return null.Null(
         theory=scores.new_tensor(theory),
         table=None if table is None else scores.new_tensor(table),
         tails=None if tails is None else scores.new_tensor(tails),
     )
-    return fitted, suspects

@@ -67,7 +67,8 @@ def fit(data: Data, chosen: Selection) -> Fit:
     regularisation = _regularisation(data, data.effective_size(chosen.kept))
     data = impute(data, chosen.kept, regularisation)
     moments = class_moments(data, chosen.kept.nonzero()[:, 0])
-    floor = category_floor(data)
+    # With fewer rows, the ridge and the least deviations already bound what a category costs.
+    floor = category_floor(data, data.order) if data.n > data.p else None
     linear = None
     if data.labelled and data.classes > 1:
         linear = LinearFit(
@@ -137,10 +138,11 @@ def _pooling(roots: Tensor, sizes: Tensor) -> Tensor:
 
 def held_out(fit: Fit, tested: Tensor, folds: int) -> HeldOut:
     """One ellipsoid of complete rows has a closed form. All else is cross-validated."""
-    # A small category may leave as one group of near-duplicates. The closed form would then take
-    # its variance out of the floor.
-    needs_floor = fit.category_floor is not None and fit.data.copies is not None
-    if fit.selection.distances is None or fit.data.has_missing or needs_floor:
+    floor = fit.category_floor
+    # The closed form takes the floor as given. It is not, if a row or a group of near-duplicates
+    # can take a whole category with it.
+    floor_varies = floor is not None and (floor.rests_on_few or fit.data.copies is not None)
+    if fit.selection.distances is None or fit.data.has_missing or floor_varies:
         return _by_folds(fit, tested, folds)
     return _in_closed_form(fit, tested, fit.selection.distances)
 
@@ -196,7 +198,9 @@ def _by_folds(fit: Fit, tested: Tensor, folds: int) -> HeldOut:
         fit, tested, folds, refit=functools.partial(_without, fit), measure=_measure
     )
     scores, distances, nearest = measures.unbind(1)
-    if fit.category_floor is not None:
+    if fit.selection.distances is not None and not data.has_missing:
+        distances = fit.selection.distances[tested] / _trimming(data)
+    elif fit.category_floor is not None:
         distances = _under_jitter(fit, tested, distances, nearest.long())
     size = data.effective_size(fit.selection.kept).view(1, 1) / data.classes
     rank = distances[fit.selection.kept[tested]].nanmean() * (1 - data.p / size)
@@ -210,7 +214,10 @@ def _without(fit: Fit, left_out: Tensor) -> Scorer:
     kept = fit.selection.kept & ~left_out
     data = impute(fit.data, kept, fit.regularisation, warm=False)  # Or it would remember the fold.
     moments = class_moments(data, kept.nonzero()[:, 0])
-    return _scorer(data, kept, moments, fit.regularisation, fit.category_floor)
+    floor = fit.category_floor
+    if floor is not None and floor.rests_on_few:
+        floor = category_floor(fit.data, data.order[~left_out[data.order]])
+    return _scorer(data, kept, moments, fit.regularisation, floor)
 
 
 def _measure(scorer: Scorer, rows: Tensor, missing: Tensor | None, by_class: Tensor) -> Tensor:

@@ -193,7 +193,7 @@ class OutlierDetector(nn.Module):
         Args:
             x: ``(n, p)`` rows, or a loader or any other iterable of such batches. That is read
                 once, into a temporary file, and gives the fit of the joined rows. Of a batch such
-                as ``(x, y)``, the first item is taken.
+                as ``(x, y)``, the first item is taken, and of a dict its only matrix.
             mask: ``(n,)``, boolean: True for the rows that count.
             classes: One whole number or string a row. Each class gets an ellipsoid, and some
                 labels may be wrong. For batches it may instead say where their labels are: a

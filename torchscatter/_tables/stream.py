@@ -37,18 +37,23 @@ def is_stream(data: Any) -> bool:
 
 def _is_batch(item: Any) -> bool:
     """Whether the first item of a list is a batch, as opposed to a row."""
-    if isinstance(item, (list, tuple)) and item:
-        item = item[0]
-    elif isinstance(item, Mapping):
-        return any(getattr(value, "ndim", 0) > 1 for value in item.values())
-    return len(getattr(item, "shape", ())) > 1
+    return _is_matrix(features_of(item))
 
 
 def features_of(batch: Any) -> Any:
-    """The rows of a batch. Of a pair such as ``(x, y)``, that is the first item."""
-    if isinstance(batch, (list, tuple)) and batch and len(getattr(batch[0], "shape", ())) > 1:
+    """The rows of a batch: the first item of a pair such as ``(x, y)``, or a dict's only matrix."""
+    if isinstance(batch, (list, tuple)) and batch and _is_matrix(batch[0]):
         return batch[0]
+    if isinstance(batch, Mapping):
+        matrices = [value for value in batch.values() if _is_matrix(value)]
+        if len(matrices) == 1:
+            return matrices[0]
     return batch
+
+
+def _is_matrix(value: Any) -> bool:
+    """Whether it has several axes, as a tensor, an array or a frame of rows does."""
+    return len(getattr(value, "shape", ())) > 1
 
 
 def _split(batch: Any, classes: LabelSource | None) -> tuple[Any, list[Label]]:
@@ -64,7 +69,7 @@ def _split(batch: Any, classes: LabelSource | None) -> tuple[Any, list[Label]]:
         )
     if isinstance(batch, Mapping) and classes in batch:
         others = {key: value for key, value in batch.items() if key != classes}
-        return others, as_labels(batch[classes], None)
+        return features_of(others), as_labels(batch[classes], None)
     is_sequence = isinstance(batch, (list, tuple)) and features_of(batch) is not batch
     if is_sequence and isinstance(classes, int) and -len(batch) <= classes < len(batch):
         return batch[0], as_labels(batch[classes], None)

@@ -16,6 +16,7 @@ _ALIKE = 30  # The middle 80% of an embedding's columns lie within this factor i
 _TOO_WIDE = 1e2  # An embedding's column is rescaled if it is so many times the median one.
 _TOO_NARROW = 1e-4
 _WINSOR = 20  # Beyond so many typical deviations a value counts no further.
+_RARE = 0.1  # A column that is active more rarely is scaled as if it were active this often.
 _LEAST_LENGTH_SPREAD = 1e-3  # Rows that come at one length differ by rounding alone.
 _NOISE_MARGIN = 1e4  # It keeps a column of rounding noise under the ridge.
 
@@ -44,6 +45,7 @@ class _Spreads(NamedTuple):
     typical: Tensor  # the median of the deviations that are not zero
     mean: Tensor  # the winsorised mean absolute deviation
     share: Tensor  # of the rows that deviate
+    size: Tensor  # the larger of ``typical`` and the median's own size
 
 
 def fit_units(
@@ -71,7 +73,7 @@ def fit_units(
         standardize = standardize is True
     pivot = quantile(rows.T, 0.5, None).squeeze(1).nan_to_num(0)
     centred = rows - pivot
-    spreads = _spreads(centred, rounding=4 * eps * pivot.abs())
+    spreads = _spreads(centred, pivot, eps)
     varies = ~spreads.mean.isnan()
     if not varies.any():
         return Units(pivot, torch.ones_like(pivot), length), normalize
@@ -80,13 +82,17 @@ def fit_units(
 
     common = spreads.mean[varies].median()
     # Where most rows agree, the mean deviation shrinks with the share of the others, but a
-    # standard deviation only with its root.
-    scales = (spreads.mean / (2 * spreads.share).clamp_max(1).sqrt()).where(varies, common)
+    # standard deviation only with its root. Even that would blow up a column that is rarely active.
+    sparse_scales = spreads.mean / spreads.share * (spreads.share.clamp_min(_RARE) / 2).sqrt()
+    scales = spreads.mean.where(spreads.share >= 0.5, sparse_scales)
+    scales = scales.where(varies, common)
     if standardize is False:
         scales = common.expand_as(scales)
     elif standardize == "auto" and embedding:
         ratios = spreads.typical / spreads.typical.nanmedian()
-        scales = scales.where((ratios > _TOO_WIDE) | (ratios < _TOO_NARROW), common)
+        # A saturated unit hardly varies either, but its values have an ordinary size.
+        is_narrow = spreads.size < _TOO_NARROW * spreads.typical.nanmedian()
+        scales = scales.where((ratios > _TOO_WIDE) | is_narrow, common)
     noise = centred.abs().nan_to_num_(0).amax(0)
     scales = scales.where(varies, scales.maximum(_NOISE_MARGIN * noise))
     return Units(pivot, scales, length), embedding or normalize
@@ -101,25 +107,26 @@ def _normalised(rows: Tensor) -> tuple[Tensor, Tensor]:
     return rows / lengths, (lengths.log() + peaks.log()).squeeze(1)
 
 
-def _spreads(centred: Tensor, rounding: Tensor) -> _Spreads:
-    """Measure ``(n, p)`` rows about their medians. Deviations within ``rounding`` count as none.
+def _spreads(centred: Tensor, pivot: Tensor, eps: float) -> _Spreads:
+    """Measure ``(n, p)`` rows about their medians. Deviations within rounding count as none.
 
     The mean absolute deviation is used since the median one is zero for sparse and binary columns.
     Winsorising keeps a gross outlier from setting it.
     """
-    deviations = centred.abs().where(centred.abs() > rounding, math.nan)
+    deviations = centred.abs().where(centred.abs() > 4 * eps * pivot.abs(), math.nan)
     typical = quantile(deviations.T, 0.5, None).squeeze(1)
     observed = (~centred.isnan()).sum(0)
     mean = (deviations.clamp(max=_WINSOR * typical) / observed).nansum(0)
     share = (~deviations.isnan()).sum(0).to(mean.dtype) / observed
-    return _Spreads(typical, mean.where(mean > 0, math.nan), share)
+    return _Spreads(typical, mean.where(mean > 0, math.nan), share, typical.maximum(pivot.abs()))
 
 
 def _looks_like_embedding(spreads: _Spreads) -> bool:
-    """Whether the columns are many, and alike by either measure of their spread.
+    """Whether the columns are many, and alike by any of three measures.
 
     Where about half a column is zeros its typical deviation is erratic, and where more, its mean.
+    Where units saturate, as after a tanh, only their sizes are alike.
     """
-    measures = torch.stack([spreads.typical, spreads.mean], 1)
+    measures = torch.stack([spreads.typical, spreads.mean, spreads.size], 1)
     low, high = measures.nanquantile(measures.new_tensor([0.1, 0.9]), 0)
     return len(measures) >= _EMBEDDING_WIDTH and bool((high <= _ALIKE * low).any())
