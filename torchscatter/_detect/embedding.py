@@ -39,7 +39,7 @@ _MOST_RIDGE = 5.0  # More helps no benchmark.
 _LINEAR_RIDGE = 0.25  # From 0.1 to 0.5 find wrong labels equally well.
 _LEAST_SPREAD = 1e-3  # Float32 resolves this spread within classes, over that between them.
 _MAX_RANGE = 1e3  # Float32 cannot hold a class that is more usual distances from the others.
-_FINE_RIDGE = 1e-3  # The fine guard has about the least ridge that float32 sums allow.
+_FINE_RIDGE = 1e-4  # The fine guard has about the least ridge that float32 sums allow.
 _FINE_WIDTH = 256  # A random projection to this width changes a distance by about 9%.
 _TIE_ROWS = 1024  # These rows show which columns are mostly zero.
 # A guard starts so many spreads over its median, and never before this quantile of clean rows.

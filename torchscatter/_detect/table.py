@@ -198,14 +198,18 @@ def _by_folds(fit: Fit, tested: Tensor, folds: int) -> HeldOut:
         fit, tested, folds, refit=functools.partial(_without, fit), measure=_measure
     )
     scores, distances, nearest = measures.unbind(1)
-    if fit.selection.distances is not None and not data.has_missing:
-        distances = fit.selection.distances[tested] / _trimming(data)
-    elif fit.category_floor is not None:
+    search_distances = None if data.has_missing else fit.selection.distances
+    if fit.category_floor is not None and search_distances is None:
         distances = _under_jitter(fit, tested, distances, nearest.long())
     size = data.effective_size(fit.selection.kept).view(1, 1) / data.classes
     rank = distances[fit.selection.kept[tested]].nanmean() * (1 - data.p / size)
-    theory = distance_distribution(distances[None], 1, size, rank.clamp(1, data.p), data.p, None)
-    return HeldOut(scores, distances, theory.item(), evidence, fit.scorer)
+    rank = rank.clamp(1, data.p)
+    theory = distance_distribution(distances[None], 1, size, rank, data.p, None).item()
+    if search_distances is not None:  # The search has jittered them already.
+        distances = search_distances[tested] / _trimming(data)
+        if size >= 2 * data.p:  # The median is no scale where most rows are equal.
+            theory = theory.hotelling(size.item())
+    return HeldOut(scores, distances, theory, evidence, fit.scorer)
 
 
 def _without(fit: Fit, left_out: Tensor) -> Scorer:
