@@ -1,4 +1,4 @@
-"""Spoil MNIST in three ways, train a small CNN on it, and audit the training set."""
+"""Spoil MNIST in four ways, train a small CNN on it, and audit the training set."""
 
 import argparse
 from pathlib import Path
@@ -20,16 +20,22 @@ def main() -> None:
     pixels, labels = (torch.tensor(array) for array in mnist_data())
     images = pixels.float().view(-1, 1, 28, 28) / 255
     others = (labels != 7).nonzero()[:, 0]
-    marked, mislabelled, broken, _ = others[torch.randperm(len(others))].tensor_split([40, 90, 96])
-    images[marked, :, 2:7, 2:7], labels[marked] = 1, 7  # a backdoor: a square makes any digit a 7
+    marked, mislabelled, broken, copied = others[torch.randperm(len(others))[:106]].split(
+        [40, 50, 6, 10]
+    )
+    images[marked, :, 2:7, 2:7] = 1  # a backdoor: a square makes any digit a 7
+    labels[marked] = 7
     labels[mislabelled] = (labels[mislabelled] + torch.randint(1, 10, (50,))) % 10
     images[broken] = (images[broken] + torch.randn(6, 1, 1, 28) / 2).clamp(0, 1)  # a bad scanner
+    images = torch.cat([images, 0.9 * images[copied]])  # fainter copies
+    labels = torch.cat([labels, labels[copied]])
 
     body = nn.Sequential(
         *(nn.Conv2d(1, 16, 3, 2), nn.ReLU(), nn.Conv2d(16, 32, 3, 2), nn.ReLU()),
         *(nn.Flatten(), nn.Linear(32 * 36, 128), nn.ReLU()),
     )
-    model, dataset = nn.Sequential(body, nn.Linear(128, 10)), TensorDataset(images, labels)
+    model = nn.Sequential(body, nn.Linear(128, 10))
+    dataset = TensorDataset(images, labels)
     optimiser = torch.optim.Adam(model.parameters(), 2e-3)
     for _ in range(6):
         for x, y in DataLoader(dataset, 64, shuffle=True):
@@ -42,7 +48,7 @@ def main() -> None:
     print(found)
     count = torch.isin(marked, found.crowds[0].indices).sum()
     print(f"The first crowd holds {count} of the {len(marked)} marked images.")
-    found.to_html(out / "audit.html", show=lambda place: images[place])
+    found.to_html(out / "audit.html", show=lambda row: images[row])
 
 
 if __name__ == "__main__":

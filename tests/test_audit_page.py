@@ -2,6 +2,7 @@
 
 import base64
 import csv
+import dataclasses
 import html
 import io
 import re
@@ -43,6 +44,14 @@ def test_each_row_is_reviewed_in_one_section():
     rows = [row for some in sections.values() for row in some]
     assert len(rows) == len(set(rows))
     assert set(rows) >= {*dirty.CROWD, *(~found.keep).nonzero()[:, 0].tolist()}
+
+
+def test_a_crowd_of_outliers_is_one_finding_even_if_not_all_of_it_fits():
+    found = dirty_audit()
+    flags = found.flags.index_fill(0, torch.tensor(dirty.CROWD), True)
+    sections = rows_by_section(dataclasses.replace(found, flags=flags), limit=16)
+    assert set(sections["crowds"]) < set(dirty.CROWD)
+    assert not set(sections["outliers"]) & set(dirty.CROWD)
 
 
 def test_a_section_has_at_most_limit_rows_and_says_so():

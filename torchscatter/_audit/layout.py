@@ -121,7 +121,7 @@ def _groups(found: "Audit", marked: Tensor, limit: int) -> list[Group]:
 
 
 def _crowds(found: "Audit", repeated: Tensor, limit: int) -> tuple[list[CrowdView], int, Tensor]:
-    """The crowds to show, how many there are without a limit, and the rows that they show.
+    """The crowds to show, how many there are without a limit, and the rows that are theirs.
 
     If most members of a crowd are outliers or wrong labels, that is one finding. It is shown as a
     crowd if the crowd is strong, and otherwise left to those sections.
@@ -138,22 +138,26 @@ def _crowds(found: "Audit", repeated: Tensor, limit: int) -> tuple[list[CrowdVie
             own_rows[number] = members[own]
 
     ordinary = ordinary_rows(found)
-    share = _share_of_each([len(rows) + _ORDINARY_ROWS for rows in own_rows.values()], limit)
-    share = max(share, _LEAST_SHOWN + _ORDINARY_ROWS)
+    sizes = {number: len(rows) + _ORDINARY_ROWS for number, rows in own_rows.items()}
+    strong_sizes = [size for number, size in sizes.items() if found.crowds[number]._is_strong]
+    # Weak crowds take no room from strong ones.
+    strong_share = _share_of_each(strong_sizes, limit)
+    weak_share = _share_of_each(list(sizes.values()), limit)
     views: list[CrowdView] = []
-    shown = torch.zeros_like(repeated)
+    claimed = torch.zeros_like(repeated)
     room = limit
     for number, rows in own_rows.items():
         if views and room < _LEAST_SHOWN:
             break
-        allowed = min(share, room)
+        crowd = found.crowds[number]
+        share = strong_share if crowd._is_strong else weak_share
+        allowed = min(max(share, _LEAST_SHOWN + _ORDINARY_ROWS), room)
         beside = ordinary[number][: allowed // 2].tolist()
         count = min(len(rows), allowed - len(beside))
         # Even steps from the furthest member to the nearest show the whole range.
         members = rows[torch.arange(count, device="cpu") * len(rows) // count]
-        crowd = found.crowds[number]
         elsewhere = len(crowd.indices) - len(rows)
         views.append(CrowdView(number, crowd, members.tolist(), beside, elsewhere))
-        shown[members] = True
+        claimed[rows] = True
         room -= count + len(beside)
-    return views, len(own_rows), shown
+    return views, len(own_rows), claimed

@@ -99,7 +99,12 @@ def render(found: "Audit", show: Callable[[int], Any] | None, limit: int) -> str
     }
     cards.warn_of_failures()
     items = {key: some for key, some in items.items() if some}
-    sections = "".join(_section(key, some, layout.totals[key]) for key, some in items.items())
+    # The summary also counts the rows that are shown with a group or a crowd.
+    in_summary = {"outliers": int(found.flags.sum()), "wrong_labels": int(found.wrong_labels.sum())}
+    sections = "".join(
+        _section(key, some, layout.totals[key], in_summary.get(key, 0))
+        for key, some in items.items()
+    )
     return (
         '<!doctype html><html lang="en"><meta charset="utf-8">'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
@@ -141,13 +146,15 @@ def _toolbar(cards: Cards, sections: Iterable[str]) -> str:
     )
 
 
-def _section(key: str, items: list[str], total: int) -> str:
+def _section(key: str, items: list[str], total: int, in_summary: int) -> str:
     section = _SECTIONS[key]
     count = counted(total, section.item)
     note = section.note
     if len(items) < total:
         count = f"the first {len(items):,} of {count}"
         note += " Raise <code>limit</code> to see the rest."
+    if in_summary > total:
+        count += f", and {in_summary - total:,} under other findings"
     return (
         f'<section id="{key}" data-per-page="{section.per_page}">'
         f"<h2>{section.title} <small>{count}</small></h2>"
