@@ -118,3 +118,14 @@ def test_converting_nothing_warns(data):
 def test_the_regression_loss_ignores_outlying_targets():
     errors = regression.coefficient_errors(0.1, seeds=1)
     assert errors["robust"] < errors["MSE"] / 7
+
+
+def test_a_layer_with_a_dead_feature_gets_a_ridge_that_its_checkpoint_restores():
+    x = torch.randn(256, 16)
+    x[:, 0] = 0
+    layer = ts.convert_batchnorm(nn.BatchNorm1d(16), data=x.split(128))
+    reloaded = ts.convert_batchnorm(nn.BatchNorm1d(16), affine="full")
+    reloaded.load_state_dict(dict(layer.state_dict()))
+    assert layer.ridge == reloaded.ridge == 0.33
+    assert reloaded(x).equal(layer(x))
+    assert ts.convert_batchnorm(nn.BatchNorm1d(16), data=[x + torch.randn(256, 16)]).ridge == "auto"

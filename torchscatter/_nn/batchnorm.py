@@ -32,7 +32,8 @@ def convert_batchnorm(
             takes. The layers then get ``affine="full"``, set so that the network computes what it
             did: in eval exactly, with no row of ``data`` clipped, and in training up to the noise
             of a batch. Where ``reweight=True`` or ``center=None`` clearly lessens that noise, as
-            after a ReLU, a layer gets them, unless you have set them. Its ``repr`` shows this, and
+            after a ReLU, a layer gets them. One with dead features gets a fixed ``ridge``. Options
+            that you have set stay as they are. A layer's ``repr`` shows what it got, and
             a warning names any layer whose noise stays large. Without ``data`` the function is
             kept in eval alone, clipping aside.
         **options: For each ``RobustScatter``. ``group_size`` is an upper limit here, 16 by

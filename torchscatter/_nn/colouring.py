@@ -23,6 +23,7 @@ import torch
 from torch import Tensor, nn
 
 from .._features.calling import ModelCaller
+from .._fit import ridge
 from .._math import chi_square, roots
 from .._routes.layer import by_statistics
 from .._routes.request import Output, Statistics
@@ -52,6 +53,7 @@ class _Match:
         self.layer = copy.deepcopy(layer, {id(layer.weight): layer.weight})  # It shares the weight.
         for name, value in options.items():
             setattr(self.layer, name, value)
+        self.options = dict(options)
         self.has_many_zeros = False
         self.moments: list[Tensor] = []  # For each batch, the norm's mean and variance.
         self.statistics: list[Statistics] = []
@@ -67,6 +69,12 @@ class _Match:
     def change(self) -> float:
         """How much the training output differs from the norm's, relative to its size."""
         return math.sqrt(self.squared_change / self.squared_size) if self.squared_size else 0.0
+
+    @property
+    def has_dead_features(self) -> bool:
+        """Whether a feature has next to none of its group's variance."""
+        variances = torch.stack(self.moments).mean(0)[1].view(self.layer._layout.groups, -1)
+        return bool(ridge.weakness(variances / variances.mean(1, keepdim=True)).any())
 
     def measure(self, x: Tensor) -> None:
         """Note the statistics that each of the two would take from a training batch."""
@@ -212,8 +220,10 @@ def match_norms(
     """
     trials = _Trials(model, layers, data)
     first = trials.run([_Match(norm, layer, {}) for norm, layer in layers.items()])
+    if "ridge" not in given:
+        first = _with_ridges(first, layers, trials)
     rivals = [
-        _Match(match.norm, layers[match.norm], options)
+        _Match(match.norm, layers[match.norm], match.options | options)
         for match in first
         for options in _steadier_options(match, given)
     ]
@@ -229,6 +239,23 @@ def match_norms(
         if norm.bias is not None:
             match.layer.bias = norm.bias.copy_(match.layer.bias)
     return {**layers, **{norm: match.layer for norm, match in best.items()}}
+
+
+def _with_ridges(
+    matches: list[_Match], layers: Mapping[Any, RobustScatter], trials: _Trials
+) -> list[_Match]:
+    """Match each layer that has dead features again, with the full ridge.
+
+    Such a layer has many weak directions too. Garbage moves their variance the most, and the
+    colouring would pass that on to a network which was trained without it.
+    """
+    again = []
+    for match in matches:
+        if match.has_dead_features:
+            full = ridge.constants(match.layer._layout.size)["full_ridge"]
+            again.append(_Match(match.norm, layers[match.norm], {"ridge": round(full, 2)}))
+    redone = {match.norm: match for match in trials.run(again)}
+    return [redone.get(match.norm, match) for match in matches]
 
 
 def _steadier_options(match: _Match, given: Collection[str]) -> Iterator[dict[str, object]]:

@@ -104,8 +104,8 @@ class RobustScatter(StoredOptions, FilledWhenPretrained, RunningStatistics):
         colouring: With ``affine="full"``, ``(groups, group_size, group_size)``. It multiplies
             the whitened rows from the right, ahead of ``weight``, and starts as the identity.
         clip_factor: With ``affine="full"``, a buffer that multiplies the radius of ``clip``.
-        matched_options: With ``affine="full"``, a buffer that records ``method``, ``reweight`` and
-            whether ``center`` is ``None``, since the colouring holds only with those.
+        matched_options: With ``affine="full"``, a buffer that records ``method``, ``reweight``,
+            ``ridge`` and whether ``center`` is ``None``, as the colouring holds only with those.
         worst_residual: With ``steps``, this rank's largest since the layer last entered eval.
             There it gives a ``ConvergenceWarning`` if it is over ``tol``, by default 0.06.
 
@@ -128,7 +128,6 @@ class RobustScatter(StoredOptions, FilledWhenPretrained, RunningStatistics):
     dim: int
     clip: float | None
     momentum: float | None
-    ridge: float | str
     tol: float | None
     max_iter: int
     given_alpha: Tensor | float | str

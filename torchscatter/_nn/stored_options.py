@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from .._math import roots
 
 _BUFFER = "matched_options"
+_AUTOMATIC = -1  # The buffer's number for an automatic ridge.
 
 
 class StoredOptions(nn.Module):
@@ -21,6 +22,7 @@ class StoredOptions(nn.Module):
     affine: bool | str
     method: str
     reweight: bool | None
+    ridge: float | str
     center: Tensor | str | None
     steps: int | None
     learn_alpha: bool
@@ -32,10 +34,11 @@ class StoredOptions(nn.Module):
 
     def _register_matched_options(self, like: Tensor) -> None:
         # The flags are floats, so that weight averaging keeps them.
-        self.register_buffer(_BUFFER, like.new_empty(3) if self.affine == "full" else None)
+        self.register_buffer(_BUFFER, like.new_empty(4) if self.affine == "full" else None)
 
     def _flags(self, method: str) -> Tensor:
-        flags = [roots.METHODS.index(method), self.reweight is True, self.center is None]
+        ridge = _AUTOMATIC if isinstance(self.ridge, str) else self.ridge
+        flags = [roots.METHODS.index(method), self.reweight is True, self.center is None, ridge]
         return torch.tensor(flags, dtype=torch.float32, device="cpu")
 
     def _record_options(self) -> None:
@@ -47,12 +50,15 @@ class StoredOptions(nn.Module):
         """Take on the options in the buffer. Those that only training uses yield to the user's."""
         if self.matched_options is None or self.matched_options.is_meta:
             return
-        method_index, reweights, has_no_center = self.matched_options.round().tolist()
-        self.method = roots.METHODS[int(method_index)]
+        *flags, ridge = self.matched_options.tolist()
+        method_index, reweights, has_no_center = map(round, flags)
+        self.method = roots.METHODS[method_index]
         if reweights and self.reweight is None and self._can_reweight:
             self.reweight = True
         if has_no_center and isinstance(self.center, str):
             self.center = None
+        if ridge >= 0 and self.ridge == "auto":
+            self.ridge = float(f"{ridge:.6g}")  # The buffer's further digits are rounding.
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
