@@ -4,13 +4,17 @@ theme:
   highlightjs: false
 nav:
   - index.md
+  - covariance.md
   - estimating.md
+  - weights.md
+  - complex.md
   - whitening.md
   - gpu.md
   - outliers.md
   - tables.md
   - pretrained.md
   - lightning.md
+  - deploying.md
   - audit.md
   - choosing.md
   - compatibility.md

@@ -19,7 +19,7 @@ from ._nn.scored import ScoredModel
 from ._solve.diagnosis import ConvergenceWarning
 from .functional import mahalanobis, robust_covariance, robust_scatter, whiten
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Audit",
