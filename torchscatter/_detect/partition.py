@@ -47,11 +47,9 @@ def cells(read: Reader, indices: Tensor) -> Iterator[Cell]:
     by_cell = indices[choices.argsort(stable=True) % len(indices)]
     candidates = by_cell.split(choices.bincount(minlength=count).tolist())
     sizes = nearest[:, 0].bincount(minlength=count).tolist()
-    # A central cell is the last choice of very many rows, which would make most of the work.
-    most_guests = (_CELLS_A_ROW - 1) * _CELL_SIZE
-    for rows, own in zip(candidates, sizes, strict=True):
-        if own:
-            yield Cell(rows[: own + most_guests], own)
+    for cell in map(Cell, candidates, sizes):
+        if cell.size:
+            yield cell
 
 
 def _spherical_k_means(rows: Tensor, count: int) -> Tensor:
