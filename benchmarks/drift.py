@@ -62,8 +62,8 @@ def changes(data: Splits) -> dict[str, Callable[[Tensor], Tensor]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--clinc", type=Path, required=True, help="the folder of data_full.json")
-    parser.add_argument("--batches", type=int, default=100, help="of each change")
-    parser.add_argument("--clean-batches", type=int, default=400)
+    parser.add_argument("--batches", type=int, default=30, help="of each change")
+    parser.add_argument("--clean-batches", type=int, default=200)
     args = parser.parse_args()
     torch.manual_seed(0)
     data = features(TEXT_ENCODERS[0], args.clinc)

@@ -1,5 +1,7 @@
 """The detector's two models: the choice, garbage, wrong labels and categories."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 import torch
@@ -213,3 +215,16 @@ def test_saturated_units_of_few_rows_keep_the_rate():
     detector = ts.OutlierDetector().fit(x[:200])
     assert share(detector.predict(x[200:])) < 0.03
     assert share(detector.predict(x[200:] + 0.5 * torch.randn(2000, 300))) > 0.9
+
+
+@pytest.mark.parametrize("name", ["table", "embedding"])
+def test_a_detector_of_format_4_gives_the_results_that_it_gave(name):
+    stored = torch.load(Path(__file__).parent / "fixtures/detectors-v4.pt", weights_only=True)[name]
+    detector = ts.OutlierDetector()
+    detector.load_state_dict(stored["state"])
+    x = stored["input"]
+    assert detector.fitted_model == name
+    close(detector(x), stored["output"], 1e-10)
+    close(detector.p_value(x), stored["p_value"], 1e-10)
+    close(detector.label_scores(x, stored["classes"]), stored["label_scores"], 1e-10)
+    assert set(detector.drift(x).parts) == {"outliers", "bulk", "classes"}

@@ -15,7 +15,7 @@ from torch import Tensor
 
 _DRAWS = 9999  # These permutations resolve a p-value of 1% to a tenth of itself.
 _LEAST_DRAWS = 1999
-_MAX_COUNTS = 1_500_000  # With very many classes there are fewer draws, to bound the time.
+_MAX_COUNTS = 300_000  # With many classes there are fewer draws, to bound the time.
 _TAIL = 0.2  # Only this top share of all scores counts toward "outliers".
 _TAIL_BINS = 24  # They are evenly spaced in the log of the rank.
 _BULK_BINS = 16  # They are evenly spaced in the rank.

@@ -10,7 +10,6 @@ from .._math.matmul import matmul
 from .._math.products import dot
 from .._runtime import compat
 
-
 _FEW_ROWS = 64  # For so few rows, one product with all axes is faster than a loop over classes.
 
 
