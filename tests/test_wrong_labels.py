@@ -74,6 +74,13 @@ def test_the_summary_warns_where_errors_are_hard_to_tell():
     assert "The classes overlap" not in str(dirty.dirty_audit())
 
 
+@pytest.mark.parametrize(("n", "p", "classes"), [(60, 3, 2), (300, 150, 3), (2000, 10, 2)])
+def test_labels_that_the_features_do_not_predict_are_left_alone(n, p, classes):
+    found = ts.audit(torch.randn(n, p), classes=torch.arange(n) % classes)
+    assert not found.wrong_labels.any()
+    assert "do not predict the labels" in str(found)
+
+
 def test_batches_that_can_be_read_once_give_the_same_findings():
     x, labels, split = dirty.dirty_table()
     batches = iter(DataLoader(TensorDataset(x, labels), 64))

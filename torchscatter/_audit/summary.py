@@ -104,7 +104,9 @@ def _outcome(found: "Audit") -> str:
 def _label_caveat(found: "Audit") -> str:
     """Where classes overlap, even the best cut marks many right labels. Say so."""
     chances = found._origin.wrong_label_chances
-    if chances is None or not found.wrong_labels.any():
+    if chances is None:
+        return " The features do not predict the labels, so none could be checked."
+    if not found.wrong_labels.any():
         return ""
     precision = chances[found.wrong_labels].mean().item()
     if precision >= _SURE:

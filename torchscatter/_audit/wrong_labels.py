@@ -29,11 +29,14 @@ _STEPS = 25  # of expectation-maximisation
 _FIRST_ERROR_RATE = 0.1
 _MOST_ERROR_RATE = 0.45  # If most labels were wrong, the classes would have other names.
 _FITTED_ROWS = 10_000  # from which the sharpness and the smoothing are chosen
+# The features must predict the labels better than the class sizes alone do, by this much in log
+# likelihood. Otherwise any rate of errors fits, and half of the labels would be called wrong.
+_LEAST_GAIN = 5
 _LEAST_CHANCE = 0.1  # On clean labels any cut has an F1 near zero, and a lower one only adds noise.
 
 
 class LabelVerdicts(NamedTuple):
-    """``(n,)`` each. There are no ``chances`` without at least two classes."""
+    """``(n,)`` each. There are no ``chances`` if nothing can be said of the labels."""
 
     wrong: Tensor
     chances: Tensor | None
@@ -49,19 +52,22 @@ class _Noise(NamedTuple):
 def judge_labels(scored: Scored) -> LabelVerdicts:
     """A label is only ever wrong if another class is suggested."""
     labelling = scored.labelling
+    no_verdict = LabelVerdicts(wrong=torch.zeros_like(scored.flags), chances=None)
     if labelling is None or len(scored.members) < 2:
-        return LabelVerdicts(wrong=torch.zeros_like(scored.flags), chances=None)
+        return no_verdict
     rows = scored.usable
     chances = error_chances(
         labelling.log_probabilities[rows], labelling.candidates[rows], len(scored.members)
     )
+    if chances is None:
+        return no_verdict
     chances = scored.for_all_rows(chances, 0)
     wrong = (chances > best_threshold(chances)) & (labelling.suggested != labelling.given)
     return LabelVerdicts(wrong=wrong, chances=chances)
 
 
-def error_chances(log_probabilities: Tensor, candidates: Tensor, classes: int) -> Tensor:
-    """The chance that each label is wrong.
+def error_chances(log_probabilities: Tensor, candidates: Tensor, classes: int) -> Tensor | None:
+    """The chance that each label is wrong, or ``None`` if the features do not predict labels.
 
     Args:
         log_probabilities: ``(n, m)``: the held-out ones of the ``candidates``.
@@ -78,7 +84,10 @@ def error_chances(log_probabilities: Tensor, candidates: Tensor, classes: int) -
     settings = [(sharpness, smoothing) for smoothing in _SMOOTHINGS for sharpness in _SHARPNESSES]
     sharpness, smoothing = max(settings, key=log_likelihood)
     probabilities = _sharpened(log_probabilities, sharpness, classes)
-    return _fit(probabilities, candidates, classes, smoothing).chances
+    noise = _fit(probabilities, candidates, classes, smoothing)
+    sizes = candidates[:, 0].bincount().double()
+    by_sizes_alone = torch.xlogy(sizes, sizes / len(candidates)).sum().item()
+    return noise.chances if noise.log_likelihood > by_sizes_alone + _LEAST_GAIN else None
 
 
 def best_threshold(chances: Tensor) -> float:
