@@ -96,11 +96,14 @@ def check_traffic(rank):
 
 
 def check_messages(rank):
-    for dtype in (torch.float32, torch.float64):
-        layer, x = ts.RobustScatter(64, sync=True, steps=6).to(dtype), rows(256, 64, seed=rank)
+    # The smooth scale starts from the median, and sends one message for each of two Newton steps.
+    budgets = {"median": 20, "smooth": 22}
+    for dtype, scale in itertools.product((torch.float32, torch.float64), budgets):
+        layer = ts.RobustScatter(64, sync=True, steps=6, scale=scale).to(dtype)
+        x = rows(256, 64, seed=rank)
         counts = count(lambda: layer(x.to(dtype).requires_grad_()).sin().sum().backward())  # noqa: B023
         assert counts.reads == 0
-        assert 18 <= counts.collectives <= 20, counts
+        assert 18 <= counts.collectives <= budgets[scale], counts
     layer, x = (
         ts.RobustScatter(64, sync=True),
         torch.randn(2048, 64, generator=torch.manual_seed(rank)),

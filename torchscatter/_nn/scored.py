@@ -62,8 +62,8 @@ class _WithModelSignature:
         forward.__doc__ = method.__doc__
         parameters = list(parameters_of(owner.model).values())
         if parameters:
-            kind = inspect.Parameter.KEYWORD_ONLY
-            masks = [inspect.Parameter(name, kind, default=None) for name in owner._own_masks()]
+            by_name = inspect.Parameter.KEYWORD_ONLY
+            masks = [inspect.Parameter(name, by_name, default=None) for name in owner._own_masks()]
             vars(forward)["__signature__"] = inspect.Signature([_SELF, *parameters, *masks])
         return types.MethodType(forward, owner)
 
