@@ -40,9 +40,12 @@ def cross_validate(
 
 
 def leaves_scatter(data: Data, kept: Tensor, left_out: Tensor) -> bool:
-    """Whether a refit is both needed and possible: some class must keep two rows."""
-    others = data.index[kept & ~left_out]
-    return bool((kept & left_out).any()) and len(others) > len(others.unique())
+    """Whether a refit is both needed and possible: some class must keep two different rows."""
+    if not (kept & left_out).any():
+        return False
+    staying = kept & ~left_out
+    classes = (members[staying[members]] for members in data.members)
+    return any(len(members) > 1 and data.varies(members) for members in classes)
 
 
 def _deal(data: Data, kept: Tensor, tested: Tensor, folds: int) -> Tensor:

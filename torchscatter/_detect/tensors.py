@@ -16,4 +16,4 @@ def map_tensors(function: Callable[[Tensor], Tensor], value: Nested) -> Nested:
     elif isinstance(value, tuple):
         parts = [map_tensors(function, part) for part in value]
         result = type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
-    return result  # type: ignore[no-any-return]
+    return result

@@ -398,7 +398,7 @@ class OutlierDetector(nn.Module):
             )
         source = self._open(frame)  # The frame is converted once.
         scores, p_values = (part.cpu().numpy() for part in self._scores_and_p_values(source))
-        columns = {
+        columns: dict[str, Any] = {
             "score": scores,
             "p_value": p_values,
             "flag": p_values <= self.false_alarm_rate,

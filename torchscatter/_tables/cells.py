@@ -33,7 +33,7 @@ def as_numbers(data: Any, name: str) -> np.ndarray:
         data = (data * 1.0).filled(np.nan)
     try:
         array = np.asarray(data)
-        first = first_value(array.flat) if array.dtype == object else None
+        first: Any = first_value(array.flat) if array.dtype == object else None
         if is_vector(first):
             blank = np.full(len(first), np.nan, np.float32)
             vectors = [blank if is_missing(cell) else np.asarray(cell) for cell in array.flat]
