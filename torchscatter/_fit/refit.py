@@ -9,6 +9,7 @@ from .estimator import Fit, closed_form, sample_moments
 from .sample import Sample
 
 _ROUNDING_ULPS = 4  # A column that varies by no more than this about its mean is constant.
+_COMPARABLE = 0.01  # Of the mean variance. Columns in one unit, as of an embedding, have more.
 _LARGEST_FLOOR = 1e12  # In standard deviations of the rows; its square is finite in float32.
 
 
@@ -73,12 +74,14 @@ def _larger_part(values: Tensor) -> Tensor:
 
 
 def _column_ridges(variances: Tensor, mean_sizes: Tensor, ridge: Tensor) -> Tensor:
-    """The ridge, but at most its square root times a column's own variance.
+    """The ridge, but less for a column that is far smaller than the others.
 
-    Columns of comparable size get the plain ridge, and no other is inflated by more than that
-    root, whatever its unit. A constant column has no variance to go by, and keeps the whole ridge.
+    Columns of comparable size get the plain ridge. Below that size it fades to its square root
+    times the column's own variance, whatever the unit. A constant column has no variance to go by,
+    and keeps the whole ridge.
     """
     info = torch.finfo(variances.dtype)
     rounding = (_ROUNDING_ULPS * info.eps * mean_sizes).square()
     varies = variances > rounding.clamp_min(info.tiny / info.eps)
-    return ridge.minimum(ridge.sqrt() * variances).where(varies, ridge)
+    fading = ridge * (variances / _COMPARABLE).square()
+    return ridge.minimum(ridge.sqrt() * variances + fading).where(varies, ridge)
