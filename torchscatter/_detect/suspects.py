@@ -17,6 +17,7 @@ from scipy import special
 from torch import Tensor
 
 from .._math.scaled_f import ScaledF
+from .null import fit_tails
 
 _LARGEST_SHARE = 0.4  # At most this share may be suspects. The rest must show what is usual.
 _USUAL_LEVEL = 0.01  # A suspect lies beyond where this share of Gaussian rows would.
@@ -62,6 +63,11 @@ def find_suspects(distances: Tensor, white: Tensor, theory: ScaledF) -> Suspects
     descending = distances[order]
 
     clean = _clean_above(descending, theory)
+    n, p = white.shape
+    if n < 2 * p:  # Such wide rows have no skewed column, so their body predicts their tail.
+        body = fit_tails(descending, None, ScaledF(1, p, min(p, theory.dfd)))
+        predicted = len(order) * body.survival(descending[: len(clean)].cpu().numpy())
+        clean = np.minimum(clean, predicted)
     counts = np.arange(1, len(clean) + 1)
     gains = np.where(clean <= 1, counts - _EXCESS * clean, 0)
 
