@@ -1,1 +1,1 @@
-"""The mathematics of the outlier detector. ``fitting.py`` runs the stages in order."""
+"""The mathematics of the outlier detector. ``pipeline.py`` runs the stages in order."""

@@ -92,8 +92,8 @@ class ScoredModel(nn.Module):
             gets a score of its own.
 
     Returns:
-        A call returns the named tuple ``(output, scores, p_values)``, where ``output`` is what the
-        model returns.
+        (ScoredOutput): From a call, the named tuple ``(output, scores, p_values)``, where
+            ``output`` is what the model returns.
 
     Shape:
         - Scores and p-values: :math:`(n,)`, or :math:`(n, *)` with ``pool="none"``, where
