@@ -8,6 +8,7 @@ runs during a backward pass takes the mask of the block in which the current nod
 
 import collections
 import math
+import typing
 import warnings
 import weakref
 from typing import Any, NamedTuple
@@ -165,8 +166,9 @@ class MaskSlot:
 _SLOTS: weakref.WeakValueDictionary[int, MaskSlot] = weakref.WeakValueDictionary()
 
 
+# Torch 2.6 infers a schema from typing.Sequence, but not from list.
 @operator("block_mask", lambda key, x, shape: x.new_empty(shape, dtype=torch.bool))
-def _block_mask(key: Tensor, x: Tensor, shape: list[int]) -> Tensor:
+def _block_mask(key: Tensor, x: Tensor, shape: typing.Sequence[int]) -> Tensor:
     """``mask_for`` at the time when a compiled graph runs. Without a mask, every row counts."""
     mask = _SLOTS[int(key)].mask_for(x, torch.Size(shape))
     result = x.new_ones(shape, dtype=torch.bool)
