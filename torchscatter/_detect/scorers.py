@@ -5,7 +5,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from .._math.matmul import matmul
@@ -119,7 +118,7 @@ class EmbeddingScorer(NamedTuple):
 
     def garbage_factors(self, rows: Tensor) -> Tensor:
         """``(n,)``: what each score is multiplied by."""
-        return torch.ones_like(rows[:, 0]) if self.garbage is None else self.garbage.factors(rows)
+        return rows.new_ones(rows.shape[0]) if self.garbage is None else self.garbage.factors(rows)
 
     def combine(self, relative: Tensor, guard_distances: list[Tensor], factors: Tensor) -> Tensor:
         """``(n,)``: the score, from its parts."""

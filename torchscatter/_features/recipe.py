@@ -151,7 +151,7 @@ def pool_positions(
     positions = values.movedim(feature_axis, -1).flatten(1, -2)
     if real is None:
         if pool in ("first", "last"):
-            return positions[:, 0 if pool == "first" else -1].clone()
+            return positions.select(1, 0 if pool == "first" else -1).clone()
         return positions.mean(1)
 
     real = real.to(values.device)
@@ -160,6 +160,6 @@ def pool_positions(
         real = real.reshape(shape).expand_as(values).select(feature_axis, 0).flatten(1)
     if pool in ("first", "last"):
         ranks = real.long().cumsum(1)
-        real = real & (ranks == (1 if pool == "first" else ranks[:, -1:]))
+        real = real & (ranks == (1 if pool == "first" else ranks[..., -1:]))
     totals = positions.masked_fill(~real.unsqueeze(2), 0).sum(1)  # Padding may hold NaN.
     return totals / real.sum(1, keepdim=True).clamp_min(1)

@@ -129,7 +129,8 @@ def _judged(fit: Fit, has_spread: Tensor, solver: SolverOptions) -> Fit:
 def _equation(sample: Sample, terms: Coefficients, solvable: Tensor) -> Equation:
     """The estimator, restated for the rows' directions."""
 
-    def per_fit(term: Tensor | float) -> Tensor:
+    # The compiler of torch 2.6 cannot evaluate a union in a nested function, so it is quoted.
+    def per_fit(term: "Tensor | float") -> Tensor:
         return term if isinstance(term, Tensor) else torch.full_like(sample.size, term)
 
     kappa, softening, threshold = terms.weight._terms(sample.directions.shape[-1])

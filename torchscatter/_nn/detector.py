@@ -232,7 +232,7 @@ class OutlierDetector(nn.Module):
         source = self._open(x)
         model = self._fitted()
 
-        def both(rows: Tensor, missing: Tensor | None) -> Tensor:
+        def both(rows: Tensor, missing: "Tensor | None") -> Tensor:
             scores = model.scores(rows, missing)
             p_values = model.null.p_values(model.null.comparable(scores.detach(), missing))
             result = torch.stack([scores, p_values], 1)
@@ -368,7 +368,7 @@ class OutlierDetector(nn.Module):
             classes = classes.flatten()
         given = labels.as_labels(by_row(classes, x, "classes"), len(source))
 
-        def score(rows: Tensor, missing: Tensor | None, own: Tensor) -> Tensor:
+        def score(rows: Tensor, missing: "Tensor | None", own: Tensor) -> Tensor:
             return margins(model.costs(rows, missing), own)
 
         scores = self._each(source, score, labels.places_of(given, model.classes, self._device))

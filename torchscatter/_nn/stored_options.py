@@ -33,8 +33,13 @@ class StoredOptions(nn.Module):
         return self.steps is None and not self.learn_alpha
 
     def _register_matched_options(self, like: Tensor) -> None:
+        if self.affine != "full":
+            # This is no empty buffer, since the export of torch 2.6 miscounts those.
+            self.matched_options = None
+            return
+        vars(self).pop(_BUFFER, None)
         # The flags are floats, so that weight averaging keeps them.
-        self.register_buffer(_BUFFER, like.new_empty(4) if self.affine == "full" else None)
+        self.register_buffer(_BUFFER, like.new_empty(4))
 
     def _flags(self, method: str) -> Tensor:
         ridge = _AUTOMATIC if isinstance(self.ridge, str) else self.ridge
