@@ -18,6 +18,10 @@ from .reference import close
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning:torchscatter")
 
+needs_dynamic_bert = pytest.mark.skipif(
+    torch.__version__ < "2.7", reason="torch 2.6 cannot export even a bare BERT with dynamic sizes"
+)
+
 
 def bert():
     sizes = {"hidden_size": 16, "intermediate_size": 24, "num_attention_heads": 2}
@@ -99,6 +103,7 @@ def dynamic_shapes():
     return {"input_ids": axes, "attention_mask": axes}
 
 
+@needs_dynamic_bert
 def test_export_with_a_dynamic_batch_and_length(scored):
     program = torch.export.export(
         scored, (), text(3, 7), dynamic_shapes=dynamic_shapes(), strict=False
@@ -110,6 +115,7 @@ def test_export_with_a_dynamic_batch_and_length(scored):
         check(loaded(**batch), scored, batch)
 
 
+@needs_dynamic_bert
 def test_onnx_with_a_dynamic_batch_and_length(scored):
     program = torch.onnx.export(
         scored, kwargs=text(3, 7), dynamic_shapes=dynamic_shapes(), dynamo=True, verbose=False
@@ -121,6 +127,7 @@ def test_onnx_with_a_dynamic_batch_and_length(scored):
 
 
 @pytest.mark.parametrize("has_run", [False, True])
+@needs_dynamic_bert
 def test_an_export_before_any_mask_was_seen_says_that_it_is_unchecked(scored, has_run):
     fresh = ts.ScoredModel(copy.deepcopy(scored.model), "encoder", scored.detector)
     if has_run:
