@@ -19,6 +19,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._fit import ridge
 from .._math import spectral
 from .._math.products import identity
 
@@ -49,7 +50,7 @@ def least_shrinkage(dtype: torch.dtype, p: int) -> float:
     """The linear shrinkage that keeps a correlation matrix positive definite in ``dtype``."""
     if dtype == torch.float64:
         return 1e-10  # An inverse then keeps about six digits.
-    return max(1e-5, 5e-7 * p)  # Float32 can still add this to an eigenvalue near p.
+    return ridge.constants(p)["least_ridge"]
 
 
 def shrink_linearly(correlation: Tensor, amount: float) -> Tensor:

@@ -1,7 +1,7 @@
 """The selection of clean rows on the compiled kernels, for rows on one rank.
 
-Ask ``native.objection`` first. Both functions raise ``DeclinedError`` where the torch route must
-take over. Neither result has a gradient.
+Ask ``native.objection`` first. These functions raise ``DeclinedError`` where the torch route must
+take over. No result has a gradient.
 """
 
 from typing import Any, NamedTuple
@@ -27,7 +27,7 @@ def column_ties(
     x: Tensor, counted: Tensor | None, weights: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The ``step`` and ``share`` of ``ties.find_ties``, for ``(b, n, p)`` rows."""
-    step, share = _run(
+    step, share = run_on_rows(
         "ties",
         x,
         "tie_step tie_share",
@@ -70,7 +70,7 @@ def select(
         raise ValueError("The selection needs either distances or a scatter.")
     if not isinstance(share, Tensor):
         share = centred.new_full((len(centred), 1), share, dtype=torch.float64)
-    kept, held_out, count = _run(
+    kept, held_out, count = run_on_rows(
         "select",
         centred,
         "kept held_out kept_count",
@@ -97,11 +97,14 @@ def select(
     return Selection(kept, held_out, count)
 
 
-def _run(routine: str, rows: Tensor, wanted: str, **inputs: Any) -> list[Tensor]:
+def run_on_rows(
+    routine: str, rows: Tensor, wanted: str, into: dict[str, Tensor] | None = None, /, **inputs: Any
+) -> list[Tensor]:
+    """The ``wanted`` results for ``(b, n, p)`` rows. It declines unless every fit ends well."""
     fits, n, p = rows.shape
     tiling = native.tiling_for(n, p, rows.itemsize, torch.get_num_threads())
     call = native.call_for(fits, tiling, n, rows.dtype)
-    statuses, results = call.run(routine, wanted, {}, x=rows.mT.unsqueeze(1), **inputs)
+    statuses, results = call.run(routine, wanted, into or {}, x=rows.mT.unsqueeze(1), **inputs)
     if any(statuses):
         raise DeclinedError("the kept rows coincide, or a row's length is out of range")
     return results

@@ -160,18 +160,6 @@ def choose_centred(
     radii = tiled.norms(centred)
     divisors = radii.where(radii > 0, 1)
     of_directions = distances / divisors.square()
-    if group is None and not native.objection(centred, centred.shape[2]):
-        with contextlib.suppress(DeclinedError):
-            found = native_selection.select(
-                centred,
-                counted,
-                jitter=blur,
-                share=share,
-                find_mean=True,
-                distances=of_directions,
-                weights=weights,
-            )
-            return found.kept, found.distances
 
     kept = torch.empty_like(counted)
     held_out = torch.empty_like(distances)
